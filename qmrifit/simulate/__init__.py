@@ -1,0 +1,8 @@
+"""A pulse-by-pulse MRI simulator. It shares no code or formula with the fits, so it can judge them."""
+
+from qmrifit.simulate.dataset import Scanner
+from qmrifit.simulate.grid import Grid, rigid_motion
+from qmrifit.simulate.phantom import LABELS, Phantom, Tissue
+from qmrifit.simulate.recording import Scan
+
+__all__ = ["LABELS", "Grid", "Phantom", "Scan", "Scanner", "Tissue", "rigid_motion"]
