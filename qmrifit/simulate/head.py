@@ -75,7 +75,7 @@ class Head:
         return np.exp(-float(echo_time) / self.pick(self.tissue.t2star))
 
     def phase(self, echo_time: float = 0.0) -> np.ndarray:
-        """The unit phasor at an echo: precession, on top of a smooth receiver phase that no fit may rely on."""
+        """The unit phasor at an echo: precession, on top of a smooth receiver phase."""
         precession = 2 * np.pi * float(echo_time) * self.pick(self.tissue.off_resonance)
         return np.exp(1j * (0.7 + 3 * (self.b1 - 1) + precession))
 

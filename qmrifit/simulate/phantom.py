@@ -70,7 +70,8 @@ def _distance_squared(
 
 def _labels(points: np.ndarray) -> np.ndarray:
     x, y, z = points
-    # Narrower towards the forehead and towards the neck.
+    # Flatter on the right, and narrower towards the forehead and towards the neck.
+    x = x - 0.15 * (y**2 + z**2 - 0.2)
     radius = np.sqrt((x * (1 + 0.14 * y - 0.10 * z)) ** 2 + (y * (1 - 0.06 * z)) ** 2 + z**2)
     label = np.zeros(x.shape, np.uint8)
     for centre, radii in _BUMPS:
@@ -81,7 +82,7 @@ def _labels(points: np.ndarray) -> np.ndarray:
     x, y, z = inner
     folds = 0.06 * np.sin(7 * x + 1) * np.sin(8 * y + 0.5) * np.sin(6 * z + 2)
     layers = np.select(
-        [radius < 0.69 + folds, radius < 0.83, radius < 0.90],
+        [radius < 0.69 + 0.06 * x + folds, radius < 0.83, radius < 0.90],
         [LABELS["WM"], LABELS["GM"], LABELS["CSF"]],
         LABELS["scalp"],
     )

@@ -1,0 +1,120 @@
+"""The example dataset: one session for each chain of methods, so that each has just one transmit map."""
+
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from qmrifit.simulate import export
+from qmrifit.simulate.dataset import Scanner
+from qmrifit.simulate.phantom import Phantom
+from qmrifit.version import __version__
+
+GENERATOR = "qmrifit-example"
+SHAPE = (44, 56, 48)
+SNR = 100.0
+
+_README = """\
+A simulated head, written by qmrifit-example. No person was scanned.
+
+Each session holds one chain of quantitative MRI methods, with the field maps that it needs.
+The maps from which the images were simulated are in derivatives/truth.
+"""
+
+
+def _vfa(scanner: Scanner) -> None:
+    scanner.tb1afi()
+    scanner.vfa()
+    scanner.ssfp(increments=(0, 180))
+
+
+def _vfame(scanner: Scanner) -> None:
+    scanner.tb1tfl()
+    scanner.vfa(flips=(5, 25), trs=0.03, echo_times=(0.003, 0.010, 0.017, 0.024))
+
+
+def _mp2rage(scanner: Scanner) -> None:
+    scanner.tb1srge()
+    scanner.mp2rage(unit1=True)
+
+
+def _mp2rageme(scanner: Scanner) -> None:
+    scanner.tb1rfm()
+    scanner.mp2rage(echo_times=(0.003, 0.011, 0.019, 0.027))
+
+
+def _mpm(scanner: Scanner) -> None:
+    scanner.tb1epi(distort=True)
+    scanner.phasediff()
+    scanner.rb1cor()
+    scanner.mpm(receive=True)
+
+
+def _mts(scanner: Scanner) -> None:
+    scanner.tb1dam()
+    scanner.mts()
+    scanner.mtr()
+
+
+def _irt1(scanner: Scanner) -> None:
+    scanner.irt1()
+
+
+def _megre(scanner: Scanner) -> None:
+    scanner.megre(phase=True)
+
+
+def _mese(scanner: Scanner) -> None:
+    scanner.mese(echoes=32, myelin=True)
+    scanner.t1rho()
+
+
+SESSIONS: dict[str, Callable[[Scanner], None]] = {
+    "vfa": _vfa,
+    "vfame": _vfame,
+    "mp2rage": _mp2rage,
+    "mp2rageme": _mp2rageme,
+    "mpm": _mpm,
+    "mts": _mts,
+    "irt1": _irt1,
+    "megre": _megre,
+    "mese": _mese,
+}
+
+
+def is_example(root: Path) -> bool:
+    """Whether `write_example` made this folder."""
+    try:
+        description = json.loads((root / "dataset_description.json").read_text(encoding="utf-8"))
+        return bool(description["GeneratedBy"][0]["Name"] == GENERATOR)
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
+
+
+def write_example(
+    root: str | Path,
+    participants: int = 1,
+    sessions: Sequence[str] | None = None,
+    shape: Sequence[int] = SHAPE,
+    snr: float | None = SNR,
+    seed: int = 0,
+) -> None:
+    """Write the sessions (by default all) and their true maps. Files of the same name are replaced."""
+    root = Path(root)
+    export.describe(
+        root,
+        "qmrifit example",
+        License="CC0",
+        Authors=["The qmrifit developers"],
+        GeneratedBy=[{"Name": GENERATOR, "Version": __version__}],
+    )
+    (root / "README").write_text(_README, encoding="utf-8")
+    for number in range(1, participants + 1):
+        # The first participant keeps the phantom's round values.
+        phantom = Phantom(variation=0.03 if number > 1 else 0.0, seed=1000 * seed + number)
+        for session in sessions or SESSIONS:
+            dtype = np.int16 if snr else np.float32
+            scanner = Scanner(root, f"{number:02d}", session, shape, snr, seed, phantom, dtype)
+            SESSIONS[session](scanner)
+            scanner.write_truth()
