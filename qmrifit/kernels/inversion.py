@@ -1,0 +1,91 @@
+"""Inversion recovery, S = a + b exp(-TI/T1), on magnitudes with their polarity restored, or signed data.
+
+Signals: one value for each TI, in rising order; for complex data, real parts and then imaginary parts.
+Tables: TI less the first; group edges; a grid of ln T1 from bound to bound; its centred unit curves;
+whether the data are magnitudes. Outputs: T1, R1.
+"""
+
+import math
+
+from qmrifit.kernels.driver import voxel_driver
+from qmrifit.kernels.jit import Array, dot, inline, jit, part, table
+from qmrifit.kernels.solver import least_squares
+from qmrifit.kernels.status import NO_SIGNAL
+
+
+@inline
+def _model(log_t1: float, _q: float, delays: Array, g: Array, dp: Array, _dq: Array) -> None:
+    """Centred, like the data, which eliminates a."""
+    rate, n = math.exp(-log_t1), delays.size
+    mean = mean_slope = 0.0
+    for i in range(n):
+        g[i] = math.exp(-delays[i] * rate)
+        dp[i] = delays[i] * rate * g[i]
+        mean, mean_slope = mean + g[i] / n, mean_slope + dp[i] / n
+    for i in range(n):
+        g[i] -= mean
+        dp[i] -= mean_slope
+    for i in range(n, g.size):
+        g[i], dp[i] = g[i - n], dp[i - n]
+
+
+_solve = least_squares(_model, False)
+
+
+@inline
+def _centre(y: Array, negated: int, n: int, centred: Array, means: Array) -> None:
+    for group in range(y.size // n):
+        means[group] = 0.0
+        for i in range(group * n, (group + 1) * n):
+            centred[i] = -y[i] if i < negated else y[i]
+            means[group] += centred[i] / n
+        for i in range(group * n, (group + 1) * n):
+            centred[i] -= means[group]
+
+
+@inline
+def _best_node(centred: Array, n: int, curves: Array) -> int:
+    best, best_score = 0, -1.0
+    for node in range(curves.size // n):
+        score = 0.0
+        for group in range(centred.size // n):
+            score += dot(part(centred, group * n, n), part(curves, node * n, n)) ** 2
+        if score > best_score:
+            best, best_score = node, score
+    return best
+
+
+@jit
+def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve: Array) -> int:
+    delays, grid, magnitudes = table(tables, 0), table(tables, 2), table(tables, 4)[0] != 0.0
+    n, size = delays.size, y.size
+    centred, fitted = part(work, 3 * size, size), part(work, 4 * size, size)
+    means, amplitudes = part(work, 5 * size, 2), part(work, 5 * size + 2, 2)
+    null = zeros = 0
+    if magnitudes:
+        for i in range(n):
+            zeros += y[i] <= 0.0
+            if y[i] < y[null]:
+                null = i
+    if 2 * zeros >= n:
+        return NO_SIGNAL
+
+    # The smallest magnitude lies just before or just after the null.
+    best_cost, best_status = math.inf, NO_SIGNAL
+    for negated in range(null, null + 1 + magnitudes):
+        _centre(y, negated, n, centred, means)
+        start, bounds = (grid[_best_node(centred, n, table(tables, 3))], 0.0), (grid[0], grid[grid.size - 1])
+        status, log_t1, _, explained = _solve(
+            centred, table(tables, 1), delays, start, bounds, (0.0, 0.0), work, amplitudes, fitted
+        )
+        cost = dot(centred, centred) - explained
+        if cost < best_cost:
+            best_cost, best_status = cost, status
+            out[0], out[1] = math.exp(log_t1), math.exp(-log_t1)
+            for i in range(size):
+                value = fitted[i] + means[int(i >= n)]
+                curve[i] = -value if i < negated else value
+    return best_status
+
+
+entry = voxel_driver(_fit)

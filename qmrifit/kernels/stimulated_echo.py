@@ -1,0 +1,49 @@
+"""B1 from pairs of spin and stimulated echoes: STE/SE = |cos(B1 a)| exp(-TM/T1).
+
+Each pair leaves the angle ambiguous past 90 degrees. Of the pairs with the brightest spin echoes, the
+combination of candidates that agrees best is taken.
+
+Signals: the spin echoes, then the stimulated echoes. Tables: angles; exp(TM/T1), the pairs to use and the
+largest SD accepted. Outputs: B1 and the SD of the pairs' values, in percent.
+"""
+
+import math
+
+from qmrifit.kernels.driver import voxel_driver
+from qmrifit.kernels.jit import Array, clip, copy, jit, part, table
+from qmrifit.kernels.status import FITTED, NO_SIGNAL, NOT_CONVERGED
+
+
+@jit
+def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve: Array) -> int:
+    flips, settings = table(tables, 0), table(tables, 1)
+    n, used = flips.size, int(settings[1])
+    remaining, candidates = part(work, 0, n), part(work, n, 2 * used)
+    copy(part(y, 0, n), remaining)
+    for k in range(used):
+        pair = 0
+        for i in range(n):
+            if remaining[i] > remaining[pair]:
+                pair = i
+        if not remaining[pair] > 0.0:
+            return NO_SIGNAL
+        remaining[pair] = -1.0
+        angle = math.acos(clip(settings[0] * y[n + pair] / y[pair], 0.0, 1.0))
+        candidates[2 * k], candidates[2 * k + 1] = angle / flips[pair], (math.pi - angle) / flips[pair]
+
+    least = math.inf
+    for choice in range(1 << used):
+        total = squares = 0.0
+        for k in range(used):
+            value = candidates[2 * k + (choice >> k & 1)]
+            total, squares = total + value, squares + value * value
+        spread = squares - total * total / used
+        if spread < least:
+            least, out[0] = spread, 100.0 * total / used
+    out[1] = 100.0 * math.sqrt(max(least, 0.0) / (used - 1))
+    for i in range(n):
+        curve[i], curve[n + i] = y[i], y[i] * abs(math.cos(0.01 * out[0] * flips[i])) / settings[0]
+    return FITTED if out[1] <= settings[2] and out[0] > 0.0 else NOT_CONVERGED
+
+
+entry = voxel_driver(_fit)

@@ -1,0 +1,109 @@
+"""The Python side of the voxel driver."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qmrifit.kernels import native
+
+# Room for the solver and a small kernel, in vectors as long as the signal.
+_WORK_VECTORS = 16
+
+
+@dataclass(frozen=True)
+class VoxelModel:
+    """A kernel, with the tables that it needs for one protocol."""
+
+    kernel: str
+    tables: Sequence[ArrayLike]
+    outputs: tuple[str, ...]
+    # Free parameters. With no more signals than that, the fit is exact and says nothing of the noise.
+    parameters: int
+    # Whether signals may be negative, as real and imaginary parts are.
+    signed: bool = False
+    # float64 values that the kernel needs beyond the usual work vectors.
+    work: int = 0
+    # False if the signals are not in the units of the images, so that no noise level applies to them.
+    noise_is_uniform: bool = True
+    # Turns rows of image values into the kernel's signals, all with the same noise.
+    prepare: Callable[[np.ndarray], np.ndarray] | None = field(default=None, compare=False)
+
+    @cached_property
+    def packed(self) -> np.ndarray:
+        tables = [np.asarray(table, np.float64).ravel() for table in self.tables]
+        offsets = len(tables) + 1 + np.cumsum([0, *(table.size for table in tables)])
+        return np.concatenate([offsets, *tables], dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class VoxelFit:
+    """One column for each voxel. What was not asked for is empty."""
+
+    signals: np.ndarray
+    values: np.ndarray
+    status: np.ndarray
+    rmse: np.ndarray
+    errors: np.ndarray
+    curves: np.ndarray
+
+
+@cache
+def _rician_floor() -> np.ndarray:
+    """A step in signal/noise, then the mean magnitude's excess over the signal at each step."""
+    from scipy.special import i0e, i1e
+
+    step = 0.02
+    ratio = np.arange(1500) * step
+    x = ratio**2 / 4
+    return np.r_[step, np.sqrt(np.pi / 2) * ((1 + 2 * x) * i0e(x) + 2 * x * i1e(x)) - ratio]
+
+
+def evaluate(
+    model: VoxelModel,
+    signals: np.ndarray,
+    fixed: np.ndarray | None = None,
+    *,
+    noise: float = 0.0,
+    fixed_errors: np.ndarray | None = None,
+    residuals: bool = False,
+    errors: bool = False,
+    curves: bool = False,
+    rician: bool = False,
+) -> VoxelFit:
+    """Fit each column of `signals` on the calling thread. Voxels with no estimate are 0."""
+    with np.errstate(all="ignore"):
+        signals = np.ascontiguousarray(signals, np.float32)
+        if model.prepare:
+            signals = np.ascontiguousarray(model.prepare(signals), np.float32)
+        n, count = signals.shape
+        fixed = np.ascontiguousarray(np.empty((0, count)) if fixed is None else fixed, np.float32)
+    if fixed.shape[1:] != (count,) or (fixed_errors is not None and fixed_errors.shape != fixed.shape):
+        raise ValueError("signals and fixed values differ in their number of voxels")
+    n_fixed, n_out = len(fixed), len(model.outputs)
+    result = VoxelFit(
+        signals,
+        np.zeros((n_out, count), np.float32),
+        np.zeros(count, np.uint8),
+        np.zeros(count if residuals else 0, np.float32),
+        np.zeros((n_out if errors else 0, count), np.float32),
+        np.zeros((n if curves else 0, count), np.float32),
+    )
+    native.call(
+        model.kernel,
+        np.array([noise, model.signed, n, n_fixed, n_out], np.float64),
+        signals,
+        fixed,
+        np.ascontiguousarray([] if fixed_errors is None else fixed_errors, np.float32),
+        _rician_floor() if rician and noise > 0 else np.empty(0),
+        model.packed,
+        np.zeros((4 + _WORK_VECTORS) * n + 2 * n_fixed + 3 * n_out + 64 + model.work),
+        result.values,
+        result.status,
+        result.rmse,
+        result.errors,
+        result.curves,
+    )
+    return result
