@@ -1,0 +1,1 @@
+"""Names, inheritance and units. Every dialect of BIDS ends here; nothing here knows physics."""
