@@ -1,0 +1,1 @@
+"""Reading images, and everything that is done to them in space: masks, resampling, smoothing."""

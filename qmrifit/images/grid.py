@@ -1,0 +1,50 @@
+"""The voxel grid of an image."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+# Large enough to hide Python's overhead, small enough to stay in the CPU's caches.
+_SLAB_VOXELS = 1 << 18
+_FEWEST_SLABS = 32
+_SMALLEST_SLAB = 1 << 12
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    shape: tuple[int, int, int]
+    affine: np.ndarray
+    # The NIfTI header that maps on this grid take their geometry from.
+    header: Any = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        """The first two axes that are longer than one voxel: a contiguous plane in memory."""
+        width, height, *_ = [*(size for size in self.shape if size > 1), 1, 1]
+        return width, height
+
+    @cached_property
+    def slabs(self) -> list[tuple[int, int]]:
+        """Ranges of whole planes, in the file's order. They depend on the shape alone, so maps do too."""
+        plane = math.prod(self.plane)
+        voxels = min(_SLAB_VOXELS, max(self.size // _FEWEST_SLABS, _SMALLEST_SLAB))
+        step = plane * max(1, voxels // plane)
+        return [(start, min(start + step, self.size)) for start in range(0, self.size, step)]
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether no voxel is displaced by more than a hundredth of its size."""
+        if self.shape != other.shape:
+            return False
+        drift = np.abs(self.affine - other.affine)[:3] @ [*self.shape, 1]
+        return bool(drift.max() < 0.01 * self.spacing.min())

@@ -1,0 +1,87 @@
+"""Finds the noise floor, and from it the mask that leaves out air and nothing else."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmrifit.images.volume import Volume, finite
+from qmrifit.kernels import native
+
+_PLANES = 12
+_MOST_VOLUMES = 4
+
+
+@dataclass(frozen=True)
+class Air:
+    """The level and spread of air in the sum of some images, and the noise SD of one."""
+
+    level: float
+    spread: float
+    noise: float
+
+
+def representative(volumes: Sequence[Volume]) -> list[Volume]:
+    """A few images, evenly spread over a series."""
+    picks = np.linspace(0, len(volumes) - 1, min(len(volumes), _MOST_VOLUMES)).round()
+    return [volumes[int(pick)] for pick in picks]
+
+
+def _tiles(volume: Volume) -> np.ndarray:
+    """Square tiles from some planes, one a row."""
+    width, height = volume.grid.plane
+    planes, side = volume.grid.size // (width * height), 8 if min(width, height) >= 96 else 4
+    picks = np.unique(np.linspace(0, planes - 1, _PLANES).round().astype(int))
+    stack = np.stack([volume.read(pick * width * height, (pick + 1) * width * height) for pick in picks])
+    stack = np.abs(finite(stack)).reshape(-1, height, width)[
+        :, : height // side * side, : width // side * side
+    ]
+    tiled = stack.reshape(len(picks), height // side, side, width // side, side).swapaxes(2, 3)
+    return tiled.reshape(-1, side, side)
+
+
+def find_air(volumes: Sequence[Volume]) -> Air | None:
+    """None if the images show no air: a crop, a masked image, or a simulation without noise.
+
+    Air is dark, rough from voxel to voxel, and either as rough as pure noise or at one level whatever the
+    contrast. Dark tissue under a surface coil is neither.
+    """
+    tiles = np.stack([_tiles(volume) for volume in volumes])
+    if tiles.size == 0 or (peak := tiles.max()) == 0:
+        return None
+    tiles /= peak
+    # Zeros come from masking and defacing, and say nothing of the noise.
+    tiles = tiles[:, (tiles.sum(axis=0) > 0).mean(axis=(1, 2)) > 0.9]
+    if tiles.shape[1] < 8:
+        return None
+    total = tiles.sum(axis=0)
+    level, spread = total.mean(axis=(1, 2)), total.std(axis=(1, 2), ddof=1)
+    roughness = np.sqrt(0.25 * sum((np.diff(total, axis=axis) ** 2).mean(axis=(1, 2)) for axis in (1, 2)))
+    levels, spreads = tiles.mean(axis=(2, 3)), tiles.std(axis=(2, 3), ddof=1)
+    rayleigh = (levels < 3.2 * spreads).all(axis=0)
+    # The sum of squares over many coils lifts the floor, to 11 SD with 32.
+    uniform = (levels < 16 * spreads).all(axis=0) & (np.ptp(levels, axis=0) < spreads.mean(axis=0))
+    dark = level < 0.4 * np.quantile(level, 0.98)
+    air = dark & (roughness > 0.6 * spread) & (rayleigh | (uniform & (len(volumes) > 1)))
+    if air.sum() < max(4, 0.02 * air.size):
+        return None
+    # Ghosts and faint tissue lie above the floor, never below it.
+    air &= level < np.quantile(level[air], 0.25) + 3 * np.quantile(spread[air], 0.25)
+    # In magnitude images of air the SD is 0.655 of the noise with one coil, and tends to 0.707 with many.
+    deviation = math.sqrt(np.mean(spreads[:, air] ** 2))
+    noise = deviation / (0.655 if np.mean(levels[:, air]) < 2.3 * deviation else 0.7)
+    return Air(float(np.median(level[air]) * peak), float(np.median(spread[air]) * peak), float(noise * peak))
+
+
+def mask_slab(volumes: Sequence[Volume], air: Air | None, start: int, stop: int) -> np.ndarray:
+    total = np.zeros(stop - start, np.float32)
+    with np.errstate(over="ignore"):
+        for volume in volumes:
+            total += np.abs(finite(volume.read(start, stop)))
+    width, height = volumes[0].grid.plane
+    levels = (air.level + 1.5 * air.spread, air.level + 4 * air.spread) if air else (0.0, 0.0)
+    mask = np.empty(stop - start, np.uint8)
+    work = np.empty(width * height, np.uint8), np.empty(2 * (width + 2) * (height + 2), np.int64)
+    native.call("air", total, np.array([width, height, *levels], np.float64), mask, *work)
+    return mask

@@ -1,0 +1,82 @@
+"""The units of phase images, and unwrapping in space."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from qmrifit.images.volume import Volume, finite
+
+_PI = math.pi
+# Name, lowest and highest value, and the value that stands for zero. An image has the first that it fits.
+_SCALES = (
+    ("rad", -_PI, _PI, 0.0),
+    ("rad", 0.0, 2 * _PI, 0.0),
+    ("degrees", -180.0, 180.0, 0.0),
+    ("0 to 4095", 0.0, 4096.0, 2048.0),
+    ("mrad", -1000 * _PI, 1000 * _PI, 0.0),
+    ("-4096 to 4094", -4096.0, 4096.0, 0.0),
+)
+_STATED = {
+    "siemens": _PI / 4096,
+    "rad": 1.0,
+    "radian": 1.0,
+    "radians": 1.0,
+    "mrad": 1e-3,
+    "deg": _PI / 180,
+    "degrees": _PI / 180,
+}
+
+
+def value_range(volumes: Iterable[Volume]) -> tuple[float, float]:
+    low, high = math.inf, -math.inf
+    for volume in volumes:
+        for slab in volume.grid.slabs:
+            values = finite(volume.read(*slab))
+            low, high = min(low, float(values.min())), max(high, float(values.max()))
+    return low, high
+
+
+def phase_scale(
+    low: float, high: float, units: str, vendor: str = ""
+) -> tuple[str, float, float, bool] | None:
+    """The scale's name, the factor and offset that give radians, and whether the values leave no doubt.
+
+    Only known ranges count. Stretching an image's own range would be wrong for masked data.
+    """
+    # Units that the values contradict are a converter's default. Unwrapped radians stay below 100.
+    if (factor := _STATED.get(units.lower())) and max(high, -low) * factor < (100 if factor == 1 else 7):
+        return units, factor, 0.0, True
+    possible = []
+    for name, least, most, zero in _SCALES:
+        span = most - least
+        scale = (name, 2 * _PI / span, -zero * 2 * _PI / span)
+        if least - 2e-3 * span <= low and high <= most + 2e-3 * span:
+            # Noise in air, or one wrap, fills the right range.
+            if name == "rad" or (low < least + 0.03 * span and high > most - 0.03 * span):
+                return (*scale, True)
+            possible.append(scale)
+    if "philips" in vendor.lower():
+        likely = "mrad"
+    elif low % 1 == 0 == high % 1:
+        likely = "0 to 4095" if low >= 0 and high > 2048 else "-4096 to 4094"
+    else:
+        likely = "-4096 to 4094" if len(possible) == 1 else ""
+    return next(((*scale, len(possible) == 1) for scale in possible if scale[0] == likely), None)
+
+
+def unwrap(phase: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Unwrapped inside the mask, with the median of each connected part between -pi and pi."""
+    from scipy import ndimage
+    from skimage.restoration import unwrap_phase
+
+    shape, phase, mask = phase.shape, phase.squeeze(), mask.squeeze()
+    if phase.ndim < 2 or not mask.any():
+        return phase.reshape(shape)
+    # The padding keeps the image's faces from being unwrapped in an arbitrary order.
+    padded = np.ma.array(np.pad(np.where(mask, phase, 0), 1), mask=np.pad(~mask, 1, constant_values=True))
+    result = unwrap_phase(padded, rng=0).filled(0)[(slice(1, -1),) * phase.ndim]
+    parts, count = ndimage.label(mask)
+    medians = ndimage.median(result[mask], parts[mask], np.arange(1, count + 1))
+    result -= 2 * _PI * np.round(np.r_[0, medians] / (2 * _PI))[parts]
+    return result.reshape(shape)
