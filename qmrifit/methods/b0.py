@@ -1,0 +1,144 @@
+"""B0: the field in Hz from the phase of two or more echoes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qmrifit.bids import units
+from qmrifit.bids.collection import Collection, listed
+from qmrifit.images.phase import unwrap
+from qmrifit.images.volume import Constant, Formula, Stored, Volume
+from qmrifit.kernels.voxels import VoxelModel
+from qmrifit.methods.declaration import Method, Stage
+from qmrifit.planning.job import Job, Output
+from qmrifit.planning.session import Session, as_input
+
+if TYPE_CHECKING:
+    from qmrifit.running.workspace import Maps, Workspace
+
+OUTPUTS = [
+    Output(
+        "fieldmap",
+        "fieldmap",
+        "Hz",
+        "fmap",
+        estimated=False,
+        description="The field, positive where the phase grows with time.",
+    ),
+    Output(
+        "magnitude",
+        "magnitude",
+        "arbitrary",
+        "fmap",
+        estimated=False,
+        description="The first echo of the field map.",
+    ),
+]
+
+
+def model(echo_times: Sequence[float]) -> VoxelModel:
+    """Takes the magnitudes, the phases, and the coarse field."""
+    return VoxelModel(
+        "phase_slope", [echo_times], ("fieldmap",), parameters=2 * len(echo_times) + 1, signed=True
+    )
+
+
+def coarse_field(difference: np.ndarray, mask: np.ndarray, gap: float) -> np.ndarray:
+    """The field in Hz from the phase that the first two echoes differ by, unwrapped in space."""
+    wrapped = (difference + np.pi) % (2 * np.pi) - np.pi
+    return unwrap(wrapped, mask & np.isfinite(wrapped)) / (2 * np.pi * gap)
+
+
+def fit_field(
+    workspace: "Workspace",
+    magnitudes: Sequence[Volume],
+    phases: Sequence[Volume],
+    times: Sequence[float],
+    assess: bool = True,
+) -> "Maps":
+    difference = Formula(np.subtract, phases[1], phases[0]).array()
+    inside = workspace.mask.raw(0, workspace.grid.size).view(bool).reshape(workspace.grid.shape, order="F")
+    coarse = Stored.of(workspace.grid, coarse_field(difference, inside, times[1] - times[0]))
+    workspace.map_fields["fieldmap"] = {"Unwrapped": True, "AmbiguityHz": round(1 / (times[1] - times[0]), 3)}
+    return workspace.fit(model(times), [*magnitudes, *phases, coarse], assess=assess) | {
+        "magnitude": magnitudes[0]
+    }
+
+
+def _echo_times(collection: Collection, suffixes: Sequence[str]) -> list[float]:
+    images = collection.subset(
+        member for suffix in suffixes for member in collection.members if member.role == suffix
+    )
+    images.notes = collection.notes
+    return (
+        images.times("EchoTime", units.GRADIENT_ECHO_TIME)
+        if images.has("EchoTime") or "phase1" in suffixes
+        else []
+    )
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    by_suffix = {member.role: member for member in collection.members}
+    phases = ["phasediff"] if "phasediff" in by_suffix else ["phase1", "phase2"]
+    for suffix in (*phases, "magnitude1"):
+        if suffix not in by_suffix:
+            raise collection.refuse(f"its {suffix} image is missing. Add it.")
+    if "phasediff" in by_suffix:
+        own = collection.subset([by_suffix["phasediff"]])
+        own.notes = collection.notes
+        times = [own.times(key, units.GRADIENT_ECHO_TIME)[0] for key in ("EchoTime1", "EchoTime2")]
+        stated = _echo_times(collection, ("magnitude1", "magnitude2"))
+        overruled = {"EchoTime1", "EchoTime2"} & collection.overrides.keys()
+        if (
+            len(set(stated)) == 2
+            and abs(stated[1] - stated[0] - times[1] + times[0]) > 2e-5
+            and not overruled
+        ):
+            collection.notes.warn(
+                f"EchoTime1 and EchoTime2 are {listed(times)} s, but the magnitudes were acquired at {listed(stated)} s, "
+                "which are used. Overrule them with --set phasediff.EchoTime1=VALUE and EchoTime2."
+            )
+            times = stated
+            by_suffix["phasediff"].metadata |= {"EchoTime1": times[0], "EchoTime2": times[1]}
+    else:
+        times = _echo_times(collection, phases)
+        phases, times = (phases[::-1], times[::-1]) if times[0] > times[1] else (phases, times)
+    if times[0] >= times[1]:
+        raise collection.refuse(
+            f"the second echo time must exceed the first, but they are {listed(times)} s. Correct the sidecars."
+        )
+    inputs = [replace(as_input(by_suffix[suffix], suffix), part="phase") for suffix in phases]
+    inputs.append(replace(as_input(by_suffix["magnitude1"], "magnitude"), volumes=0))
+    return [
+        session.job(
+            "B0",
+            collection,
+            f"A field map from {' and '.join(phases)}.",
+            inputs,
+            OUTPUTS,
+            {"echo_times": times},
+        )
+    ]
+
+
+def fit(workspace: "Workspace") -> "Maps":
+    magnitude, phases = workspace.volumes("magnitude")[0], workspace.volumes(part="phase")
+    workspace.set_mask([magnitude])
+    phases = [Constant(workspace.grid, 0), *phases][-2:]
+    return fit_field(workspace, [magnitude, magnitude], phases, workspace.protocol["echo_times"])
+
+
+B0 = Method(
+    "B0",
+    "B0 field mapping",
+    takes="phasediff (EchoTime1, EchoTime2), or phase1 and phase2 (EchoTime), with magnitude1",
+    writes="fmap/fieldmap and its magnitude",
+    algorithm="the first phase difference unwrapped in space, then a weighted line through the phases of all echoes",
+    references=("Abdul-Rahman et al. 2007, Applied Optics 46:6623",),
+    fit=fit,
+    limits="The median of each connected part is put within half a wrap of 0 Hz. The sign is the vendor's. The odd-even "
+    "offset of bipolar readouts is not removed. Unwrapping holds the whole image in memory.",
+)
+STAGE = Stage("B0", (B0,), plan, provides=("fieldmap",))

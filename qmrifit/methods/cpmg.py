@@ -1,0 +1,30 @@
+"""CPMG echo trains by the extended phase graph, and whether a series of echoes is such a train."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmrifit.kernels import native
+
+
+def echo_numbers(times: Sequence[float]) -> tuple[float, list[int]] | None:
+    """The echo spacing and each echo's place in the train, or None unless they follow evenly from time 0."""
+    spacing = (times[-1] - times[0]) / (len(times) - 1)
+    first = round(times[0] / spacing)
+    numbers = list(range(first, first + len(times)))
+    spacing = times[-1] / numbers[-1]
+    even = all(abs(time - number * spacing) < 0.03 * spacing for time, number in zip(times, numbers))
+    return (spacing, numbers) if even and 1 <= first <= 8 else None
+
+
+def echo_trains(
+    t2: np.ndarray, refocusing: np.ndarray, spacing: float, numbers: Sequence[int], t1: float
+) -> np.ndarray:
+    """Amplitudes by angle (radians), T2 and echo. The excitation is half the refocusing angle."""
+    trains = np.empty((refocusing.size, t2.size, numbers[-1]))
+    # Fluids relax more slowly than tissue in both senses.
+    decays = np.exp(-spacing / np.r_[t2, np.maximum(t1, 2 * t2)])
+    native.call(
+        "epg", np.ascontiguousarray(refocusing, float), decays, trains, np.empty(3 * (numbers[-1] + 2))
+    )
+    return trains[..., np.array(numbers) - 1]

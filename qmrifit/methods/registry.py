@@ -1,0 +1,85 @@
+"""Every method. To add one, write its module and put its stage here, after those whose maps it needs."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from qmrifit.errors import UsageError
+from qmrifit.methods import (
+    b0,
+    decay,
+    despot1,
+    despot2,
+    irt1,
+    mese,
+    mp2rage,
+    mpm,
+    mtr,
+    mwf,
+    rb1cor,
+    tb1_vendor,
+    tb1afi,
+    tb1dam,
+    tb1epi,
+    tb1srge,
+)
+from qmrifit.methods.declaration import Setting
+
+STAGES = (
+    b0.STAGE,
+    tb1dam.STAGE,
+    tb1afi.STAGE,
+    *tb1_vendor.STAGES,
+    tb1epi.STAGE,
+    tb1srge.STAGE,
+    rb1cor.STAGE,
+    despot1.STAGE,
+    irt1.STAGE,
+    mp2rage.STAGE,
+    mpm.MTS_STAGE,
+    mpm.MPM_STAGE,
+    despot2.STAGE,
+    mtr.STAGE,
+    decay.MEGRE_STAGE,
+    mese.STAGE,
+    mwf.STAGE,
+    decay.T1RHO_STAGE,
+)
+METHODS = {method.name: method for stage in STAGES for method in stage.methods}
+# A ready TB1map is no method, but has a setting.
+READY_B1 = Setting(
+    "nominal",
+    0.0,
+    "The value of a ready TB1map that means the nominal angle; 0 tells a ratio from percent by its median.",
+)
+SETTINGS = {name: method.settings for name, method in METHODS.items()} | {"TB1map": (READY_B1,)}
+
+
+def resolve_method(name: str, known: Mapping[str, Any] = METHODS) -> str:
+    def plain(text: str) -> str:
+        return re.sub("[^a-z0-9]", "", text.lower())
+
+    for method in known:
+        if plain(method) == plain(name):
+            return method
+    raise UsageError(f"There is no method {name!r}. The methods are {', '.join(METHODS)}.")
+
+
+def resolve_settings(given: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Each method's settings: its own over its parent's over the defaults."""
+    chosen: dict[str, dict[str, Any]] = {}
+    for written, values in given.items():
+        name = resolve_method(written, SETTINGS)
+        declared = {setting.name: setting for setting in SETTINGS[name]}
+        for key, value in values.items():
+            if (setting := declared.get(key.replace("-", "_").replace("ization", "isation"))) is None:
+                raise UsageError(
+                    f"--option {name}.{key}: no such setting. {name} has: {', '.join(declared) or 'none'}."
+                )
+            chosen.setdefault(name, {})[setting.name] = setting.check(value, name)
+    return {
+        name: {setting.name: setting.default for setting in settings}
+        | chosen.get(METHODS[name].parent if name in METHODS else "", {})
+        | chosen.get(name, {})
+        for name, settings in SETTINGS.items()
+    }

@@ -1,0 +1,66 @@
+"""TB1AFI: B1+ from a steady state with two interleaved repetition times."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from qmrifit.bids.collection import Collection
+from qmrifit.kernels.voxels import VoxelModel
+from qmrifit.methods import transmit
+from qmrifit.methods.declaration import Method, Stage
+from qmrifit.methods.series import pair_parts
+from qmrifit.planning.job import Job
+from qmrifit.planning.session import Session
+
+if TYPE_CHECKING:
+    from qmrifit.running.workspace import Maps, Workspace
+
+
+def model(flip: float, trs: Sequence[float]) -> VoxelModel:
+    """Takes the image of the shorter TR first."""
+    return VoxelModel("afi", [(flip, trs[1] / trs[0])], ("TB1map",), parameters=2)
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    series, key = pair_parts(collection), "RepetitionTimeExcitation"
+    images = series.collection
+    if len(images.members) != 2:
+        raise images.refuse(
+            f"TB1AFI needs two images, acq-tr1 and acq-tr2, but has {len(images.members)}. Add or rename them."
+        )
+    images.sort(images.excitation_trs())
+    trs = images.numbers(key)
+    images.varying(key, trs, 2)
+    if images.members[0].role == "tr2":
+        images.notes.warn(
+            f"acq-tr2 has the shorter {key}, against the convention: the sidecars are followed."
+        )
+    protocol = {"flip": math.radians(images.constant("FlipAngle", images.flip_angles())), "trs": trs}
+    reason = f"TB1AFI with TRs of {trs[0]:g} and {trs[1]:g} s."
+    return [session.job("TB1AFI", images, reason, series.inputs(), transmit.OUTPUTS, protocol)]
+
+
+def fit(workspace: "Workspace") -> "Maps":
+    signals = workspace.magnitudes()
+    workspace.set_mask(signals)
+    # Smoothing would spread the few voxels that noise makes valid over the whole of a swapped pair.
+    if (ratio := workspace.median_ratio(signals[1], signals[0])) >= 1:
+        raise workspace.refuse(
+            f"the image of the longer TR is the brighter ({ratio:.2f} times), which AFI cannot give. The images, "
+            "or their RepetitionTimeExcitation, are swapped: exchange them."
+        )
+    return transmit.finish(workspace, workspace.fit(model(**workspace.protocol), signals), signals[0])
+
+
+TB1AFI = Method(
+    "TB1AFI",
+    "Actual flip angle B1+ mapping",
+    takes="TB1AFI, acq-tr1 and acq-tr2: FlipAngle, RepetitionTimeExcitation",
+    writes="fmap/TB1map",
+    algorithm="cos(a) = (r n - 1) / (n - r), with r the ratio of the signals and n that of the repetition times",
+    references=("Yarnykh 2007, doi:10.1002/mrm.21120",),
+    fit=fit,
+    settings=(transmit.SMOOTHING,),
+    limits="It assumes perfect spoiling, and repetition times well below T1.",
+)
+STAGE = Stage("TB1AFI", (TB1AFI,), plan, provides=("TB1map",))

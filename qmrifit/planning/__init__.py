@@ -1,0 +1,1 @@
+"""Turns collections into jobs and their dependencies. No voxel is read here."""

@@ -1,0 +1,61 @@
+"""Chooses which of a session's maps belongs to a collection."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from posixpath import basename
+from typing import Any
+
+from qmrifit.bids.collection import Collection
+from qmrifit.bids.names import parse_name, same_label, stem
+from qmrifit.planning.job import Source
+
+
+@dataclass(frozen=True)
+class Candidate:
+    # The method or suffix that it comes from, and the first file behind it.
+    origin: str
+    path: str
+    entities: Mapping[str, str]
+    intended_for: frozenset[str]
+    # None if its collection cannot be fitted.
+    source: Source | None
+
+    def __str__(self) -> str:
+        return f"{self.origin} ({basename(self.path)})"
+
+
+def intended_files(sidecars: Iterable[Mapping[str, Any]], own: Iterable[str]) -> frozenset[str]:
+    """The names in IntendedFor, whichever way their paths are written. A file that names itself says nothing."""
+    entries = []
+    for sidecar in sidecars:
+        value = sidecar.get("IntendedFor", [])
+        entries += value if isinstance(value, list) else [value]
+    names = {_identity(str(entry).strip().replace("\\", "/").rpartition(":")[2]) for entry in entries}
+    return frozenset(names - {_identity(path) for path in own} - {""})
+
+
+def _identity(path: str) -> str:
+    name = parse_name(basename(stem(path)))
+    if name is None:
+        return ""
+    labels = (
+        f"{key}-{label.lstrip('0') if label.isdecimal() else label}" for key, label in name.entities.items()
+    )
+    return "_".join([*sorted(labels), name.suffix])
+
+
+def narrow(
+    candidates: Sequence[Candidate], collection: Collection, present: Iterable[str]
+) -> list[Candidate]:
+    """Those intended for the collection; else, of those intended for nothing else, the best by labels."""
+    wanted = {_identity(member.file.path) for member in collection.members}
+    existing = {_identity(path) for path in present}
+    remaining = [candidate for candidate in candidates if candidate.intended_for & wanted]
+    if not remaining:
+        remaining = [candidate for candidate in candidates if not candidate.intended_for & existing]
+    for key in ("run", "acq", "rec", "chunk"):
+        label = collection.entities.get(key)
+        alike = [candidate for candidate in remaining if same_label(key, candidate.entities.get(key), label)]
+        unlabelled = [candidate for candidate in remaining if key not in candidate.entities]
+        remaining = alike or unlabelled or remaining
+    return remaining

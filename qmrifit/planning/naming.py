@@ -1,0 +1,62 @@
+"""The file names of a job's outputs."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+from qmrifit.bids.names import build_name
+from qmrifit.planning.job import Job, Output
+
+
+def with_companions(outputs: Iterable[Output], uncertainty: bool, has_residuals: bool) -> tuple[Output, ...]:
+    """The maps, then their standard errors, the residual and the status map."""
+    maps = tuple(outputs)
+    first = replace(maps[0], desc="", description="")
+    extra = []
+    if uncertainty:
+        extra += [replace(item, key=f"{item.key}:stderr", kind="stderr") for item in maps if item.estimated]
+        if has_residuals:
+            extra.append(replace(first, key="rmse", kind="rmse", units="arbitrary"))
+    return (*maps, *extra, replace(first, key="status", kind="status", suffix="dseg", units="n/a"))
+
+
+def _path(job: Job, output: Output, clashing: bool) -> str:
+    entities = dict(job.entities)
+    method = re.sub("[^A-Za-z0-9]", "", job.method) if clashing else ""
+    if (
+        desc := entities.pop("desc", "")
+        + method
+        + output.desc
+        + ("" if output.kind == "map" else output.kind)
+    ):
+        entities["desc"] = desc
+    folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
+    return "/".join([*folders, output.datatype, build_name(entities, output.suffix) + output.extension])
+
+
+def find_clashes(jobs: Iterable[Job]) -> set[str]:
+    """The plain names that more than one method would write."""
+    writers = defaultdict(set)
+    for job in jobs:
+        for output in job.outputs:
+            writers[_path(job, output, False)].add(job.method)
+    return {path for path, methods in writers.items() if len(methods) > 1}
+
+
+def name_outputs(jobs: Iterable[Job], clashes: set[str]) -> list[Job]:
+    """The jobs with the paths of their outputs set."""
+    named: dict[Job, Job] = {}
+    for job in jobs:
+        outputs = []
+        for output in job.outputs:
+            # A standard error follows the name of its map.
+            own = (output, replace(output, kind="map")) if output.kind in ("stderr", "rmse") else (output,)
+            clashing = any(_path(job, item, False) in clashes for item in own)
+            outputs.append(replace(output, path=_path(job, output, clashing)))
+        needs = {
+            role: replace(source, job=named[source.job]) if source.job else source
+            for role, source in job.needs.items()
+        }
+        named[job] = replace(job, outputs=tuple(outputs), needs=needs)
+    return list(named.values())

@@ -1,0 +1,207 @@
+"""Plans a dataset: collections, then methods, then names."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from qmrifit.bids import validation
+from qmrifit.bids.collection import load_collection
+from qmrifit.bids.consistency import warn_of_unequal_scaling
+from qmrifit.bids.dataset import RAW, BidsFile, Dataset
+from qmrifit.bids.filters import Filters, admits, read_filters
+from qmrifit.bids.grouping import Group, describe_near_misses, group_files, recognise
+from qmrifit.errors import CollectionError, UsageError
+from qmrifit.methods.registry import METHODS, STAGES, resolve_method, resolve_settings
+from qmrifit.options import Options
+from qmrifit.planning.job import Job, ParticipantPlan, Plan, Problem, Source
+from qmrifit.planning.matching import Candidate, intended_files
+from qmrifit.planning.naming import find_clashes, name_outputs
+from qmrifit.planning.session import Session
+
+
+def make_plan(bids_dir: Path, options: Options) -> Plan:
+    datasets = open_datasets(bids_dir, options)
+    settings = resolve_settings(options.option)
+    wanted = {resolve_method(name) for name in options.method}
+    filters = read_filters(Path(options.bids_filter_file)) if options.bids_filter_file else {}
+    selection = _select(datasets[RAW], options)
+    findings = _validate(datasets[RAW], selection, options)
+    planner = _Planner(datasets, options, settings)
+    parts = (planner.participant(label, sessions, filters, wanted) for label, sessions in selection.items())
+    return Plan(tuple(parts), tuple(findings))
+
+
+def open_datasets(bids_dir: Path, options: Options) -> dict[str, Dataset]:
+    """The raw dataset and those of --derivatives, by their keys in BIDS URIs."""
+    if not bids_dir.is_dir():
+        raise UsageError(f"{bids_dir}: no such folder. BIDS_DIR is the folder that holds the sub-* folders.")
+    datasets = {RAW: Dataset(bids_dir.absolute())}
+    for folder in map(Path, options.derivatives):
+        if not folder.is_dir():
+            raise UsageError(
+                f"--derivatives {folder}: no such folder. Give the one that holds the sub-* folders."
+            )
+        key = re.sub("[^A-Za-z0-9_-]", "", folder.name) or "derivative"
+        key += str(len(datasets)) if key in datasets else ""
+        datasets[key] = Dataset(folder, key)
+    return datasets
+
+
+def _select(dataset: Dataset, options: Options) -> dict[str, Sequence[str]]:
+    labels = options.participant_label or dataset.participants()
+    if not labels:
+        raise UsageError(f"{dataset.root}: has no sub-* folder. BIDS_DIR is the folder that holds them.")
+    for label in options.participant_label:
+        if not (dataset.root / f"sub-{label}").is_dir():
+            known = dataset.participants()
+            shown = ", ".join(known[:10]) + (", …" if len(known) > 10 else "")
+            raise UsageError(f"{dataset.root}: has no sub-{label}. Its participants are: {shown}.")
+    if not options.session_label:
+        return dict.fromkeys(labels, ())
+    found = {
+        label: [name for name in dataset.sessions(label) if name in options.session_label] for label in labels
+    }
+    for session in options.session_label:
+        if not any(session in sessions for sessions in found.values()):
+            known = sorted({name for label in labels for name in dataset.sessions(label)})
+            raise UsageError(
+                f"{dataset.root}: has no ses-{session}. The sessions are: {', '.join(known) or 'none'}."
+            )
+    return {label: sessions for label, sessions in found.items() if sessions}
+
+
+def _validate(dataset: Dataset, selection: validation.Selection, options: Options) -> list[str]:
+    if options.skip_bids_validation:
+        return []
+    full = options.full_validation or (options.strict_validation and validation.find_full_validator())
+    findings = (validation.check_fully if full else validation.check_names)(dataset, selection)
+    if findings and options.strict_validation:
+        raise UsageError(
+            f"{dataset.root} is not valid BIDS: {' '.join(findings)} Correct it, or drop --strict-validation."
+        )
+    return [f"BIDS validator: {finding}" for finding in findings]
+
+
+class _Planner:
+    def __init__(
+        self, datasets: Mapping[str, Dataset], options: Options, settings: Mapping[str, Mapping[str, Any]]
+    ) -> None:
+        self.datasets, self.options, self.settings = datasets, options, settings
+
+    def participant(
+        self, label: str, sessions: Sequence[str], filters: Filters, wanted: set[str]
+    ) -> ParticipantPlan:
+        roots = {key: str(dataset.root) for key, dataset in self.datasets.items()}
+        try:
+            paths = list(self.datasets[RAW].image_paths(label, sessions))
+            derived = [
+                file for key, other in self.datasets.items() if key != RAW for file in other.images(label)
+            ]
+        except CollectionError as error:
+            unlisted = Problem(label, None, (f"sub-{label}",), str(error), tuple(METHODS))
+            return ParticipantPlan(label, roots, (), (unlisted,), (), frozenset())
+        files, warnings = recognise(RAW, paths)
+
+        # Names come from the whole plan, so that no selection changes them.
+        jobs, problems = self._plan_files(files, files, derived)
+        clashes = find_clashes(jobs)
+        jobs = name_outputs(jobs, clashes)
+        expected = {output.path for job in jobs for output in job.outputs}
+        if filters:
+            jobs, problems = self._plan_files(
+                [file for file in files if admits(filters, file)], files, derived
+            )
+            jobs = name_outputs(jobs, clashes | find_clashes(jobs))
+            expected |= {output.path for job in jobs for output in job.outputs}
+        jobs, collisions = _without_collisions(jobs)
+        problems += collisions
+        if wanted:
+            needed = {ancestor for job in jobs if job.method in wanted for ancestor in job.ancestry()}
+            jobs = [job for job in jobs if job in needed]
+            problems = [problem for problem in problems if wanted.intersection(problem.methods)]
+        if not jobs and not problems:
+            hint = (
+                "--method or the filter leaves out all of its collections."
+                if expected
+                else describe_near_misses(paths)
+            )
+            problems.append(Problem(label, None, tuple(paths), f"sub-{label}: nothing to fit. {hint}"))
+        return ParticipantPlan(
+            label, roots, tuple(jobs), tuple(problems), tuple(warnings), frozenset(expected)
+        )
+
+    def _plan_files(
+        self, chosen: Sequence[BidsFile], files: Sequence[BidsFile], derived: Sequence[BidsFile]
+    ) -> tuple[list[Job], list[Problem]]:
+        results: list[Job | Problem] = []
+        for label in dict.fromkeys(file.session for file in chosen):
+            own = [file for file in chosen if file.session == label]
+            supplied = [file for file in derived if file.session in (label, None)]
+            present = [file.path for file in files if file.session == label]
+            results += self._plan_session(
+                Session(self.options, self.settings, self.datasets, own, supplied, present)
+            )
+        return [job for job in results if isinstance(job, Job)], [
+            p for p in results if isinstance(p, Problem)
+        ]
+
+    def _plan_session(self, session: Session) -> Iterator[Job | Problem]:
+        for group in group_files(session.files):
+            try:
+                session.collections.append(load_collection(group, self.datasets[RAW], self.options.set))
+            except CollectionError as error:
+                yield _unreadable(session, group, error)
+        for stage in STAGES:
+            found = [collection for collection in session.collections if collection.family == stage.family]
+            for collection in stage.select(found):
+                paths = tuple(dict.fromkeys(member.file.path for member in collection.members))
+                intended = intended_files((member.metadata for member in collection.members), paths)
+                entities, origin = collection.entities, stage.names[0]
+                sources: dict[str, Source | None] = dict.fromkeys(stage.provides)
+                try:
+                    warn_of_unequal_scaling(collection)
+                    jobs = stage.plan(collection, session)
+                except CollectionError as error:
+                    yield Problem(entities["sub"], entities.get("ses"), paths, str(error), stage.names)
+                else:
+                    yield from jobs
+                    made = ((job, output.key) for job in jobs for output in job.outputs)
+                    sources = {key: Source(job=job, key=key) for job, key in made if key in stage.provides}
+                for key, source in sources.items():
+                    session.provided.setdefault(key, []).append(
+                        Candidate(origin, paths[0], entities, intended, source)
+                    )
+
+
+def _unreadable(session: Session, group: Group, error: CollectionError) -> Problem:
+    """A collection with a broken sidecar. What would have needed it must fail too, not go uncorrected."""
+    stages = [stage for stage in STAGES if stage.family == group.family]
+    paths = tuple(file.path for file, _ in group.files)
+    for stage in stages:
+        for key in stage.provides:
+            failed = Candidate(stage.names[0], paths[0], group.entities, frozenset(), None)
+            session.provided.setdefault(key, []).append(failed)
+    methods = tuple(method for stage in stages for method in stage.names)
+    return Problem(
+        group.entities["sub"], group.entities.get("ses"), paths, str(error), methods or (group.family,)
+    )
+
+
+def _without_collisions(jobs: Sequence[Job]) -> tuple[list[Job], list[Problem]]:
+    """Two collections of one method whose names differ only in what a map's name drops."""
+    writers = Counter(output.path for job in jobs for output in job.outputs)
+    kept, problems = [], []
+    for job in jobs:
+        shared = [
+            output.path for step in job.ancestry() for output in step.outputs if writers[output.path] > 1
+        ]
+        if not shared:
+            kept.append(job)
+            continue
+        message = (
+            f"{job.files[0]}: two collections would write {shared[0]}. Tell them apart with acq- or run-."
+        )
+        problems.append(Problem(job.participant, job.session, tuple(job.files), message, (job.method,)))
+    return kept, problems
