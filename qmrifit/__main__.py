@@ -1,0 +1,5 @@
+import sys
+
+from qmrifit.cli import main
+
+sys.exit(main())

@@ -1,0 +1,70 @@
+"""`plan` and `run`: what the command does, for Python."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qmrifit.errors import CollectionError, UsageError
+from qmrifit.options import Options, make_options
+from qmrifit.planning.job import Plan
+from qmrifit.planning.planner import make_plan
+from qmrifit.running.results import Result
+
+if TYPE_CHECKING:
+    from qmrifit.running.participant import Progress
+
+StrPath = str | os.PathLike[str]
+
+
+def plan(bids_dir: StrPath, **options: Any) -> Plan:
+    """What `run` would fit, and what it could not. Reads sidecars only, and writes nothing.
+
+    Options are those of the command, with `_` for `-`: `plan("data", participant_label=["01"])`.
+    Raises `UsageError` for a wrong option, dataset or label.
+    """
+    return plan_with(Path(bids_dir), make_options(**options))
+
+
+def run(bids_dir: StrPath, out_dir: StrPath, analysis_level: str = "participant", **options: Any) -> Result:
+    """Fit a dataset, or with `analysis_level="group"` summarise its maps. Options are as for `plan`.
+
+    A collection that fails is listed in the result's `problems`, and the rest is written. Raises
+    `UsageError` where the command would exit with status 2. Progress goes to the logger "qmrifit".
+    """
+    checked = make_options(**options)
+    if analysis_level == "group":
+        return run_group(Path(bids_dir), Path(out_dir), checked)
+    if analysis_level != "participant":
+        raise UsageError(f"The analysis level is {analysis_level!r}. Use participant or group.")
+    return execute(plan_with(Path(bids_dir), checked), Path(out_dir), checked, lambda _text, _share: None)
+
+
+def plan_with(bids_dir: Path, options: Options) -> Plan:
+    try:
+        return make_plan(bids_dir, options)
+    except CollectionError as error:  # The dataset itself cannot be listed.
+        raise UsageError(str(error)) from None
+
+
+def execute(plan: Plan, out_dir: Path, options: Options, progress: "Progress") -> Result:
+    from qmrifit.derivatives import layout
+    from qmrifit.running.dispatch import run_locally
+    from qmrifit.running.journal import LOGGER
+
+    out_dir, roots = out_dir.absolute(), plan.participants[0].roots
+    layout.check_out_dir(out_dir, roots)
+    if plan.exit_status == 2:
+        raise UsageError(plan.problems[0].message)
+    layout.prepare(out_dir, roots, options)
+    total = Result(warnings=list(plan.warnings))
+    for warning in plan.warnings:
+        LOGGER.warning("%s", warning)
+    for result in run_locally(plan.participants, out_dir, options, progress):
+        total.add(result)
+    return total
+
+
+def run_group(bids_dir: Path, out_dir: Path, options: Options) -> Result:
+    from qmrifit.report.group import write_group
+
+    return write_group(bids_dir, out_dir.absolute(), options)

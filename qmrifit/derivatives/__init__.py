@@ -1,0 +1,1 @@
+"""The output dataset: maps, sidecars, records and the files that describe it."""

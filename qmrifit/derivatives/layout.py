@@ -1,0 +1,157 @@
+"""The output folder: where things go, and the guards that keep writes inside it."""
+
+import json
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from qmrifit.atomic import PARTIAL_SUFFIX, locked, write_file
+from qmrifit.bids.dataset import RAW
+from qmrifit.bids.text import read_json
+from qmrifit.errors import CollectionError, UsageError
+from qmrifit.options import CONFIG_FORMAT, Options
+from qmrifit.version import __version__
+
+DERIVATIVE_FORMAT = 1
+LOGS = "logs"
+_DESCRIPTION = "dataset_description.json"
+# What BIDS has no name for.
+_IGNORED = (
+    *("/logs/", "*.html", "/group.tsv", "/group.json", "*_xfm.*", "*_RefocusingAngle.*", "*_T2spectrum.*"),
+    *("*_B0map.*", "**/fmap/*_dseg.*", "**/dwi/*_dseg.*"),
+)
+_README = """\
+Quantitative MRI maps made by qmrifit.
+
+Each map's JSON sidecar names its inputs, method, settings, corrections, assumptions and warnings.
+Times are in s, rates in 1/s and fields in Hz. A voxel with no estimate is 0, and the status map
+(*status_dseg) beside it says why.
+
+sub-*.html          what was fitted, and how well: look here first
+logs/sub-*.log      the log
+logs/*_methods.md   a methods paragraph with its citations
+logs/*_config.toml  the options of each run, for --config
+"""
+
+
+def log_path(out_dir: Path, participant: str) -> Path:
+    return out_dir / LOGS / f"sub-{participant}.log"
+
+
+def lock_path(out_dir: Path, participant: str) -> Path:
+    return out_dir / LOGS / "records" / f"sub-{participant}" / ".lock"
+
+
+def inside(out_dir: Path, relative: str) -> Path:
+    """A path in the output dataset. A link or a doctored record may not lead elsewhere."""
+    path = out_dir / relative
+    if path.name == ".." or not path.parent.resolve().is_relative_to(out_dir.resolve()):
+        raise CollectionError(
+            f"{path}: leads out of the output folder. Remove that link, or choose another OUT_DIR."
+        )
+    return path
+
+
+def remove_partial_files(out_dir: Path, participant: str) -> None:
+    """What a killed run left. The participant's lock must be held."""
+    for folder in (out_dir / f"sub-{participant}", lock_path(out_dir, participant).parent):
+        for path in folder.rglob(f".*{PARTIAL_SUFFIX}") if not folder.is_symlink() else ():
+            path.unlink(missing_ok=True)
+
+
+def check_out_dir(out_dir: Path, roots: Mapping[str, str]) -> None:
+    out, raw = out_dir.resolve(), Path(roots[RAW]).resolve()
+    cure = f"Choose a folder of its own, such as {raw / 'derivatives' / 'qmrifit'}."
+    if raw.is_relative_to(out):
+        raise UsageError(f"{out_dir}: is the raw dataset, or holds it. {cure}")
+    if out.is_relative_to(raw) and (
+        len(parts := out.relative_to(raw).parts) < 2 or parts[0] != "derivatives"
+    ):
+        raise UsageError(f"{out_dir}: would put maps among the raw dataset's own folders. {cure}")
+    if any(Path(root).resolve() == out for root in roots.values()):
+        raise UsageError(
+            f"{out_dir}: is also given as --derivatives, so maps would feed on themselves. {cure}"
+        )
+    if out.exists() and not out.is_dir():
+        raise UsageError(f"{out_dir}: is a file. {cure}")
+    # Another run may be starting here: it writes the description first, so that is looked for last.
+    has_participants = any(out.glob("sub-*"))
+    if not (out / _DESCRIPTION).exists():
+        if has_participants:
+            raise UsageError(f"{out_dir}: holds sub-* folders that qmrifit did not write. {cure}")
+        return
+    description = read_description(out_dir)
+    makers = description.get("GeneratedBy")
+    maker = (
+        makers[0].get("Name") if isinstance(makers, list) and makers and isinstance(makers[0], dict) else None
+    )
+    if maker != "qmrifit":
+        raise UsageError(
+            f"{out_dir}: is a dataset of {maker or 'raw data or another program'}, not of qmrifit. {cure}"
+        )
+    if description.get("DerivativeFormat", DERIVATIVE_FORMAT) != DERIVATIVE_FORMAT:
+        raise UsageError(f"{out_dir}: was written by a newer qmrifit. Upgrade, or choose another folder.")
+
+
+def read_description(out_dir: Path) -> dict[str, Any]:
+    try:
+        return read_json(out_dir / _DESCRIPTION, str(out_dir / _DESCRIPTION))
+    except CollectionError as error:
+        raise UsageError(str(error)) from None
+
+
+def prepare(out_dir: Path, roots: Mapping[str, str], options: Options) -> None:
+    """Write the files that describe the dataset and this run."""
+    import tomli_w
+
+    chosen = {key: value for key, value in asdict(options).items() if value not in (None, (), {})}
+    about = {"config_format": CONFIG_FORMAT, "qmrifit_version": __version__, "bids_dir": roots[RAW]}
+    try:
+        with locked(out_dir / LOGS / ".lock"):
+            _write_if_changed(out_dir / _DESCRIPTION, json.dumps(_describe(out_dir, roots), indent=2) + "\n")
+            ignore = out_dir / ".bidsignore"
+            lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+            _write_if_changed(ignore, "\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n")
+            if not (out_dir / "README").exists():
+                write_file(out_dir / "README", _README)
+        name = f"{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(3).hex()}_config.toml"
+        write_file(out_dir / LOGS / name, tomli_w.dumps(about | chosen))
+    except OSError as error:
+        raise UsageError(
+            f"{out_dir}: cannot be written ({error.strerror}). Free space, or choose another folder."
+        ) from None
+
+
+def _write_if_changed(path: Path, text: str) -> None:
+    if not path.exists() or path.read_text(errors="replace") != text:
+        write_file(path, text)
+
+
+def _describe(out_dir: Path, roots: Mapping[str, str]) -> dict[str, Any]:
+    """What is there already stays: users add authors, and earlier runs used other --derivatives."""
+    earlier = read_description(out_dir) if (out_dir / _DESCRIPTION).exists() else {}
+    maker: dict[str, Any] = {"Name": "qmrifit", "Version": __version__}
+    if image := os.environ.get("QMRIFIT_IMAGE"):
+        apptainer = any(name in os.environ for name in ("APPTAINER_CONTAINER", "SINGULARITY_CONTAINER"))
+        maker["Container"] = {"Type": "singularity" if apptainer else "docker", "Tag": image}
+    links = dict(earlier.get("DatasetLinks", {}))
+    for key, root in roots.items():
+        source = Path(root).resolve()
+        # A relative link survives moving the raw dataset with its derivatives.
+        nested = out_dir.resolve().is_relative_to(Path(roots[RAW]).resolve())
+        near = nested and source.is_relative_to(Path(roots[RAW]).resolve())
+        links[key] = os.path.relpath(source, out_dir.resolve()) if near else source.as_uri()
+    return (
+        {"Name": "qmrifit maps", "BIDSVersion": "1.10.0"}
+        | earlier
+        | {
+            "DatasetType": "derivative",
+            "DerivativeFormat": DERIVATIVE_FORMAT,
+            "GeneratedBy": [maker, *earlier.get("GeneratedBy", [])[1:]],
+            "SourceDatasets": [{"URL": link} for link in links.values()],
+            "DatasetLinks": links,
+        }
+    )

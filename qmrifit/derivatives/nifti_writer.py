@@ -1,0 +1,77 @@
+"""Writes gzipped NIfTI, compressing slabs on all threads into one ordinary gzip stream."""
+
+import hashlib
+import struct
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from qmrifit.images.deflate import zlib
+from qmrifit.images.grid import Grid
+from qmrifit.images.volume import Stored, Volume, finite
+from qmrifit.running.threads import Threads
+from qmrifit.version import __version__
+
+# No name and no time, so that equal maps are equal files.
+_GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
+_LAST_BLOCK = b"\x03\0"
+_GEOMETRY = (
+    *("qform_code", "sform_code", "quatern_b", "quatern_c", "quatern_d"),
+    *("qoffset_x", "qoffset_y", "qoffset_z", "srow_x", "srow_y", "srow_z"),
+)
+
+
+def _header(grid: Grid, volumes: int, dtype: type) -> bytes:
+    from nibabel.nifti1 import Nifti1Header
+    from nibabel.nifti2 import Nifti2Header
+
+    header = (Nifti1Header if max(grid.shape) < 1 << 15 else Nifti2Header)(endianness="<")
+    header.set_data_dtype(dtype)
+    header.set_data_shape(
+        (*grid.shape, volumes) if volumes > 1 else grid.shape[: max(2, grid.header["dim"][0])]
+    )
+    for field in _GEOMETRY:
+        header[field] = grid.header[field]
+    header["pixdim"][:4] = grid.header["pixdim"][:4]
+    # Millimetres, where the input does not say; seconds for a fourth axis.
+    header["xyzt_units"] = (int(grid.header["xyzt_units"]) & 7 or 2) | 8
+    header["scl_slope"], header["scl_inter"] = 1, 0
+    header["vox_offset"] = header.single_vox_offset
+    header["descrip"] = f"qmrifit {__version__}"
+    return header.binaryblock + bytes(4)
+
+
+def _deflate(data: bytes | memoryview) -> bytes:
+    compressor = zlib.compressobj(1, zlib.DEFLATED, -15)
+    return compressor.compress(data) + compressor.flush(zlib.Z_SYNC_FLUSH)
+
+
+def _gzip(volumes: Sequence[Volume], threads: Threads) -> Iterator[bytes]:
+    labels = isinstance(volumes[0], Stored) and volumes[0].buffer.dtype == np.uint8
+
+    def compress(piece: tuple[Volume, tuple[int, int]]) -> tuple[memoryview, bytes]:
+        volume, slab = piece
+        values = volume.raw(*slab) if labels and isinstance(volume, Stored) else finite(volume.read(*slab))
+        data = np.ascontiguousarray(values, np.uint8 if labels else "<f4").view(np.uint8).data
+        return data, _deflate(data)
+
+    header = _header(volumes[0].grid, len(volumes), np.uint8 if labels else np.float32)
+    yield _GZIP_HEADER + _deflate(header)
+    check, size = zlib.crc32(header), len(header)
+    for data, deflated in threads.stream(
+        compress, ((volume, slab) for volume in volumes for slab in volume.grid.slabs)
+    ):
+        check, size = zlib.crc32(data, check), size + len(data)
+        yield deflated
+    yield _LAST_BLOCK + struct.pack("<II", check, size & 0xFFFFFFFF)
+
+
+def write_image(path: Path, volumes: Sequence[Volume], threads: Threads) -> str:
+    """Returns the file's SHA-256."""
+    digest = hashlib.sha256()
+    with path.open("xb") as file:
+        for chunk in _gzip(volumes, threads):
+            file.write(chunk)
+            digest.update(chunk)
+    return digest.hexdigest()

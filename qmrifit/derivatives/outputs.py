@@ -1,0 +1,85 @@
+"""Writes a job's files so that, wherever the run is killed, no final name holds a partial or mismatched file."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+from qmrifit.atomic import temporary_name
+from qmrifit.derivatives import leftovers, records
+from qmrifit.derivatives.layout import inside
+from qmrifit.derivatives.nifti_writer import write_image
+from qmrifit.derivatives.sidecar import acquisition, shared_fields, sidecar
+from qmrifit.images.volume import Volume
+from qmrifit.kernels.status import LABELS
+from qmrifit.running.workspace import Workspace
+
+_STATUS_TABLE = "index\tname\tdescription\n" + "".join(
+    f"{index}\t{name}\t{description}\n" for index, (name, description) in LABELS.items()
+)
+
+
+def write_outputs(
+    out_dir: Path,
+    workspace: Workspace,
+    results: Mapping[str, Volume | Sequence[Volume] | str],
+    checksums: Mapping[str, str],
+    fingerprint: str,
+) -> records.Record:
+    """`results` holds, for each output's key, a volume, the volumes of a 4-D image, or a text."""
+    job = workspace.job
+    outputs = [output for output in job.outputs if output.key in results]
+    shared = shared_fields(workspace, checksums)
+    texts: dict[str, str] = {}
+    images: dict[str, Sequence[Volume]] = {}
+    for output in outputs:
+        content, base = results[output.key], output.path.removesuffix(output.extension)
+        if isinstance(content, str):
+            texts[output.path] = content
+            continue
+        images[output.path] = [content] if isinstance(content, Volume) else content
+        fields = sidecar(output, shared, workspace.map_fields.get(output.key, {}))
+        texts[f"{base}.json"] = json.dumps(fields, indent=2, ensure_ascii=False, default=str) + "\n"
+        if output.kind == "status":
+            texts[f"{base}.tsv"] = _STATUS_TABLE
+
+    # Sidecars come first here, and so are renamed first.
+    partial = {path: temporary_name(inside(out_dir, path)) for path in (*texts, *images)}
+    digests = {}
+    try:
+        for path, temporary in partial.items():
+            temporary.parent.mkdir(parents=True, exist_ok=True)
+            if path in images:
+                digests[path] = write_image(temporary, images[path], workspace.threads)
+            else:
+                temporary.write_bytes(content_bytes := texts[path].encode(errors="replace"))
+                digests[path] = hashlib.sha256(content_bytes).hexdigest()
+        record = {
+            "method": job.method,
+            "participant": job.participant,
+            "session": job.session,
+            "entities": dict(job.entities),
+            "reason": job.reason,
+            "inputs": job.files,
+            "needs": {role: source.input.uri for role, source in job.needs.items()},
+            "outputs": [asdict(output) for output in outputs],
+            "files": digests,
+            "acquisition": acquisition(job, strict=False),
+            "settings": dict(job.settings),
+            "algorithm": shared["EstimationAlgorithm"],
+            "version": shared["EstimationSoftwareVer"],
+            **asdict(workspace.notes),
+            "failures": workspace.failures,
+            "quality": workspace.quality,
+        }
+        leftovers.release(out_dir, job, digests.keys())
+        # A record without a fingerprint names the files that a kill might leave.
+        records.write_record(records.record_path(out_dir, job), record | {"fingerprint": None})
+        for path, temporary in partial.items():
+            temporary.replace(out_dir / path)
+        records.write_record(records.record_path(out_dir, job), record | {"fingerprint": fingerprint})
+    finally:
+        for temporary in partial.values():
+            temporary.unlink(missing_ok=True)
+    return record

@@ -1,0 +1,158 @@
+"""The options of a run, as the command line, a config file and the Python API all give them."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from qmrifit.bids.fields import current_key
+from qmrifit.bids.grouping import FAMILIES
+from qmrifit.bids.names import LABEL, current_suffix
+from qmrifit.bids.text import read_text
+from qmrifit.errors import CollectionError, UsageError
+
+CONFIG_FORMAT = 1
+TRANSMIT_SUFFIXES = ("TB1map", "TB1AFI", "TB1DAM", "TB1EPI", "TB1RFM", "TB1SRGE", "TB1TFL")
+# Where a recorded config says what it was run on; the command line gives these anew.
+_RECORD_KEYS = ("config_format", "qmrifit_version", "bids_dir", "out_dir", "analysis_level")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Each field is the command-line option of the same name."""
+
+    participant_label: tuple[str, ...] = ()
+    session_label: tuple[str, ...] = ()
+    bids_filter_file: str | None = None
+    method: tuple[str, ...] = ()
+    # {"MP2RAGE": {"NumberShots": [44, 88]}}, and likewise for each method's settings.
+    set: dict[str, dict[str, Any]] = field(default_factory=dict)
+    option: dict[str, dict[str, Any]] = field(default_factory=dict)
+    mask: str = "auto"
+    b1: str = "auto"
+    derivatives: tuple[str, ...] = ()
+    register: bool = False
+    uncertainty: bool = False
+    nprocs: int | None = None
+    mem_mb: int | None = None
+    scheduler: str | None = None
+    slurm: bool = False
+    slurm_queue: str | None = None
+    slurm_account: str | None = None
+    slurm_time: str | None = None
+    slurm_workers: int | None = None
+    skip_bids_validation: bool = False
+    strict_validation: bool = False
+    full_validation: bool = False
+    strict_schema: bool = False
+    link_raw: bool = False
+    overwrite: bool = False
+    no_report: bool = False
+
+
+def make_options(config: str | Path | None = None, **given: Any) -> Options:
+    """Checked options: those given, over those of the config file, over the defaults."""
+    values: dict[str, Any] = {}
+    for source in (_read_config(Path(config)) if config else {}, given):
+        for written, value in source.items():
+            key = written.replace("-", "_")
+            if key in ("set", "option") and value is not None:
+                for target, settings in _assignments(key, value).items():
+                    values.setdefault(key, {}).setdefault(target, {}).update(settings)
+            elif value is not None:
+                values[key] = _checked(key, value)
+    options = Options(**values)
+    if options.mask not in ("auto", "none"):
+        raise UsageError(
+            f"--mask is {options.mask!r}. Use auto or none; ready masks come from --derivatives."
+        )
+    if options.b1 not in ("auto", "none", *TRANSMIT_SUFFIXES):
+        raise UsageError(f"--b1 is {options.b1!r}. Use auto, none or one of {', '.join(TRANSMIT_SUFFIXES)}.")
+    if options.scheduler and options.slurm:
+        raise UsageError("--scheduler and --slurm each name a cluster. Give one of them.")
+    return options
+
+
+def _checked(key: str, value: Any) -> Any:
+    kinds = {item.name: str(item.type) for item in fields(Options)}
+    flag = "--" + key.replace("_", "-")
+    if key not in kinds:
+        raise UsageError(f"There is no option {key!r}. The options are {', '.join(kinds)}.")
+    if "tuple" in kinds[key]:
+        texts = [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
+        if key == "derivatives":
+            return tuple(
+                str(Path(text.split("=", 1)[-1] if not Path(text).exists() else text).absolute())
+                for text in texts
+            )
+        if key.endswith("_label"):
+            texts = [text.removeprefix("sub-" if key == "participant_label" else "ses-") for text in texts]
+            if bad := [text for text in texts if not LABEL.fullmatch(text)]:
+                raise UsageError(f"{flag} is {bad[0]!r}, but a label has only letters and digits.")
+        return tuple(dict.fromkeys(texts))
+    if "bool" in kinds[key]:
+        if not isinstance(value, bool):
+            raise UsageError(f"{flag} is {value!r}. Use true or false.")
+        return value
+    if "int" in kinds[key]:
+        if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+            raise UsageError(f"{flag} is {value!r}. Use a whole number of at least 1.")
+        return value
+    if key == "bids_filter_file":
+        return str(Path(str(value)).absolute())
+    return current_suffix(str(value)) if key == "b1" else str(value)
+
+
+def _assignments(key: str, value: Any) -> dict[str, dict[str, Any]]:
+    """Reads ["A.b=1"], {"A.b": 1} and {"A": {"b": 1}} alike."""
+    form = "SUFFIX.Key=VALUE" if key == "set" else "METHOD.name=VALUE"
+    pairs: list[tuple[str, Any]] = []
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            pairs += (
+                [(f"{name}.{k}", v) for k, v in item.items()] if isinstance(item, Mapping) else [(name, item)]
+            )
+    else:
+        for text in value if isinstance(value, list | tuple) else [value]:
+            name, equals, item = str(text).partition("=")
+            if not equals or not item:
+                raise UsageError(f"--{key} {text} is not of the form {form}.")
+            try:
+                pairs.append((name, json.loads(item)))
+            except (ValueError, RecursionError):
+                pairs.append((name, item))
+    result: dict[str, dict[str, Any]] = {}
+    for name, item in pairs:
+        target, _, setting = name.strip().partition(".")
+        if not target or not setting or "null" in json.dumps(item, default=str).strip("[]").split(", "):
+            raise UsageError(f"--{key} {name} is not of the form {form}, with a value other than null.")
+        if key == "set":
+            target, known = current_suffix(target), current_key(setting)
+            if known is None:
+                raise UsageError(
+                    f"--set {name}: qmrifit reads no sidecar field called {setting}. Check the spelling."
+                )
+            others = ("UNIT1", "TB1map", "T1map", "phasediff", "phase1", "phase2", "magnitude1", "magnitude2")
+            if target not in (*FAMILIES, *others) and not known.startswith("SpinLock"):
+                raise UsageError(
+                    f"--set {name}: {target} is not one of the suffixes {', '.join([*FAMILIES, *others])}."
+                )
+            setting = known
+        result.setdefault(target, {})[setting] = list(item) if isinstance(item, tuple) else item
+    return result
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        content = tomllib.loads(read_text(path, str(path)))
+    except CollectionError as error:
+        raise UsageError(str(error)) from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UsageError(f"{path}: broken TOML ({error}). Correct it there.") from None
+    if content.get("config_format", CONFIG_FORMAT) != CONFIG_FORMAT:
+        raise UsageError(
+            f"{path}: config_format {content['config_format']} needs a newer qmrifit. Upgrade it."
+        )
+    return {key: value for key, value in content.items() if key not in _RECORD_KEYS}

@@ -1,0 +1,1 @@
+"""Executes jobs: on threads within a job, and on processes or a cluster across participants."""

@@ -1,0 +1,193 @@
+"""Runs one participant's jobs in order. A failure stops only what depends on it."""
+
+import errno
+import logging
+import traceback
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from qmrifit.atomic import locked
+from qmrifit.derivatives import layout, leftovers, records
+from qmrifit.derivatives.links import link_into_raw
+from qmrifit.derivatives.methods_text import write_methods_text
+from qmrifit.derivatives.outputs import write_outputs
+from qmrifit.errors import CollectionError
+from qmrifit.images.volume import Storage
+from qmrifit.methods.registry import METHODS
+from qmrifit.options import Options
+from qmrifit.planning.job import OWN, Job, ParticipantPlan, Problem
+from qmrifit.running.inputs import Inputs
+from qmrifit.running.journal import Journal
+from qmrifit.running.resources import allowed_cores, allowed_memory_mb
+from qmrifit.running.results import Result
+from qmrifit.running.threads import Threads
+from qmrifit.running.workspace import Workspace
+
+# Called with what is being done, and the share of a job that was finished since the last call.
+Progress = Callable[[str, float], None]
+# Python, the libraries and the kernels; and what each thread holds of its slab.
+_BASE_MB, _THREAD_MB = 250, 40
+
+
+def run_participant(
+    plan: ParticipantPlan, out_dir: Path, options: Options, progress: Progress | None = None
+) -> tuple[Result, list[tuple[int, str]]]:
+    """The result, and without `progress` the log lines, for another process to show."""
+    journal = Journal(layout.log_path(out_dir, plan.participant), live=progress is not None)
+    memory = options.mem_mb or allowed_memory_mb()
+    cores = max(1, min(options.nprocs or allowed_cores(), memory // (4 * _THREAD_MB)))
+    with Threads(cores) as threads:
+        runner = _Runner(plan, out_dir, options, journal, threads, progress or (lambda _text, _share: None))
+        runner.budget = 0.6 * max(0, memory - _BASE_MB - cores * _THREAD_MB) * 2**20
+        try:
+            with locked(layout.lock_path(out_dir, plan.participant)):
+                runner.run()
+        except OSError as error:
+            runner.fail(Problem(plan.participant, None, (), _explain(error, out_dir), tuple(METHODS)))
+    return runner.result, journal.kept
+
+
+def _explain(error: OSError, out_dir: Path) -> str:
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    cure = "Free some space" if full else "Check that it can be written"
+    return f"{error.filename or out_dir}: {error.strerror or error}. {cure}, and the same command finishes the rest."
+
+
+class _Runner:
+    def __init__(
+        self,
+        plan: ParticipantPlan,
+        out_dir: Path,
+        options: Options,
+        journal: Journal,
+        threads: Threads,
+        progress: Progress,
+    ) -> None:
+        self.plan, self.out_dir, self.options = plan, out_dir, options
+        self.journal, self.threads, self.progress = journal, threads, progress
+        self.roots = {**plan.roots, OWN: str(out_dir)}
+        self.result, self.budget = Result(), 0.0
+        self.failed: set[Job] = set()
+
+    def warn(self, message: str) -> None:
+        self.result.warnings.append(message)
+        self.journal.log(logging.WARNING, message)
+
+    def fail(self, problem: Problem) -> None:
+        self.result.problems.append(problem)
+        self.journal.log(logging.ERROR if problem.methods else logging.WARNING, problem.message)
+
+    def run(self) -> None:
+        label = self.plan.participant
+        layout.remove_partial_files(self.out_dir, label)
+        for warning in self.plan.warnings:
+            self.warn(warning)
+        for problem in self.plan.problems:
+            self.fail(problem)
+        for job in self.plan.jobs:
+            self.progress(job.label, 0.0)
+            self._attempt(job)
+        for message in leftovers.tidy(self.out_dir, self.plan, self.options, self.failed):
+            self.warn(message)
+        records.write_problems(self.out_dir, self.plan, self.options, self.result.problems)
+        write_methods_text(self.out_dir, label)
+        if not self.options.no_report:
+            self._report()
+
+    def _report(self) -> None:
+        from qmrifit.report.participant import write_report
+
+        self.progress(f"sub-{self.plan.participant} report", 0.0)
+        try:
+            for message in write_report(self.out_dir, self.plan, self.options):
+                self.warn(message)
+        except OSError:
+            raise
+        except Exception as error:  # The maps are sound whatever happens to their page.
+            self.journal.log(logging.DEBUG, traceback.format_exc())
+            self.warn(
+                f"sub-{self.plan.participant}: no report ({error!r}). Please report it, with {self.journal.path}."
+            )
+
+    def _attempt(self, job: Job) -> None:
+        done = 0.0
+
+        def advance(share: float) -> None:
+            nonlocal done
+            share = min(share, 1 - done)
+            done += share
+            self.progress(job.label, share)
+
+        try:
+            messages = self._run_job(job, lambda share: advance(0.9 * share))
+        except CollectionError as error:
+            messages = [str(error)]
+            self.failed.add(job)
+        except (OSError, MemoryError) as error:
+            cause = (
+                _explain(error, self.out_dir)
+                if isinstance(error, OSError)
+                else "Out of memory. Pass a lower --mem-mb."
+            )
+            messages = [f"{job.files[0]}: its {job.method} maps were not written. {cause}"]
+            self.failed.add(job)
+        except Exception as error:  # A fault of qmrifit's must not stop the other collections either.
+            self.journal.log(logging.DEBUG, traceback.format_exc())
+            messages = [
+                f"{job.files[0]}: internal error ({error!r}). Please report it, with {self.journal.path}."
+            ]
+            self.failed.add(job)
+        for message in messages:
+            self.fail(Problem(job.participant, job.session, tuple(job.files), message, (job.method,)))
+        advance(1.0)
+
+    def _run_job(self, job: Job, advance: Callable[[float], None]) -> list[str]:
+        """Returns why some of its maps are missing, if any are."""
+        for role, source in job.needs.items():
+            if source.job in self.failed:
+                cure = ", or fit uncorrected with --b1 none" if role == "B1" else ""
+                raise CollectionError(
+                    f"{job.files[0]}: {job.method} needs {source.input.path}, which failed. Mend that first{cure}."
+                )
+        absent = [
+            role
+            for role, source in job.needs.items()
+            if source.optional and not (self.out_dir / source.input.path).exists()
+        ]
+        job = replace(job, needs={role: source for role, source in job.needs.items() if role not in absent})
+        checksums = records.checksum_inputs(job, self.roots, self.threads)
+        fingerprint = records.fingerprint(job, self.options, checksums)
+        record = (
+            None
+            if self.options.overwrite
+            else records.find_current(self.out_dir, job, fingerprint, self.threads)
+        )
+        if record:
+            self.journal.log(logging.INFO, f"{job.label}: up to date")
+            self.result.skipped += 1
+            self.result.up_to_date += records.map_paths(self.out_dir, record)
+        else:
+            self.journal.log(logging.INFO, f"{job.label}: fitting {len(job.files)} file(s). {job.reason}")
+            record = self._fit(job, checksums, fingerprint, advance)
+            self.result.fitted += 1
+            self.result.written += records.map_paths(self.out_dir, record)
+            for path in records.map_paths(self.out_dir, record):
+                self.journal.log(logging.DEBUG, f"{job.label}: wrote {path.relative_to(self.out_dir)}")
+        for text in record["assumptions"]:
+            self.journal.log(logging.INFO, f"{job.label}: assumption: {text}")
+        for text in record["warnings"]:
+            self.warn(f"{job.label}: {text}")
+        if self.options.link_raw:
+            for message in link_into_raw(self.out_dir, Path(self.plan.roots["raw"]), record):
+                self.warn(message)
+        return list(record["failures"])
+
+    def _fit(
+        self, job: Job, checksums: dict[str, str], fingerprint: str, advance: Callable[[float], None]
+    ) -> records.Record:
+        with Storage(self.budget, self.out_dir / layout.LOGS) as storage:
+            inputs = Inputs(job, self.roots, storage, self.threads, job.notes.copy())
+            workspace = Workspace(inputs, self.options, storage, advance)
+            maps = METHODS[job.method].fit(workspace)
+            return write_outputs(self.out_dir, workspace, maps, checksums, fingerprint)
