@@ -41,7 +41,7 @@ class Output:
     desc: str = ""
     # Whether it has a standard error.
     estimated: bool = True
-    # "map", or what goes with the maps: "stderr", "rmse", "status".
+    # "map", or what goes with the maps: "stderr", "rmse", "status", "transform".
     kind: str = "map"
     description: str = ""
     extension: str = ".nii.gz"

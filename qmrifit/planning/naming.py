@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from qmrifit.bids.names import build_name
 from qmrifit.planning.job import Job, Output
+from qmrifit.planning.scans import movable
 
 
 def with_companions(outputs: Iterable[Output], uncertainty: bool, has_residuals: bool) -> tuple[Output, ...]:
@@ -21,10 +22,31 @@ def with_companions(outputs: Iterable[Output], uncertainty: bool, has_residuals:
     return (*maps, *extra, replace(first, key="status", kind="status", suffix="dseg", units="n/a"))
 
 
+def with_transforms(job: Job) -> Job:
+    """The job, with a transform file for everything that --register aligns."""
+    datatype = job.outputs[0].datatype
+    transforms = (
+        Output(
+            f"transform:{label}", "xfm", "n/a", datatype, estimated=False, kind="transform", extension=".txt"
+        )
+        for label in movable(job)
+    )
+    return replace(job, outputs=(*job.outputs, *transforms))
+
+
+def _label(text: str) -> str:
+    return re.sub("[^A-Za-z0-9]", "", text.replace(".", "p"))
+
+
 def _path(job: Job, output: Output, clashing: bool) -> str:
     entities = dict(job.entities)
-    method = re.sub("[^A-Za-z0-9]", "", job.method) if clashing else ""
-    if (
+    method = _label(job.method) if clashing else ""
+    suffix = output.suffix
+    if output.kind == "transform":
+        source, target = _label(output.key.partition(":")[2]), _label(job.inputs[0].scan or job.method)
+        desc = entities.pop("desc", "") + method
+        suffix = f"from-{source}_to-{target}_mode-image_{f'desc-{desc}_' if desc else ''}{suffix}"
+    elif (
         desc := entities.pop("desc", "")
         + method
         + output.desc
@@ -32,7 +54,7 @@ def _path(job: Job, output: Output, clashing: bool) -> str:
     ):
         entities["desc"] = desc
     folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
-    return "/".join([*folders, output.datatype, build_name(entities, output.suffix) + output.extension])
+    return "/".join([*folders, output.datatype, build_name(entities, suffix) + output.extension])
 
 
 def find_clashes(jobs: Iterable[Job]) -> set[str]:

@@ -10,7 +10,7 @@ from qmrifit.bids.fields import INHERITED, typed
 from qmrifit.options import TRANSMIT_SUFFIXES, Options
 from qmrifit.planning.job import Input, Job, Output, Source
 from qmrifit.planning.matching import Candidate, intended_files, narrow
-from qmrifit.planning.naming import with_companions
+from qmrifit.planning.naming import with_companions, with_transforms
 
 _NATIVE_SPACES = (None, "orig", "native")
 
@@ -65,7 +65,7 @@ class Session:
             cure = "Keep one mask there, or pass --mask none."
             if mask := self.choose(collection, self.ready(beside or masks), "mask", cure):
                 found["mask"] = mask
-        return Job(
+        job = Job(
             method,
             dict(collection.entities),
             reason,
@@ -77,6 +77,7 @@ class Session:
             collection.notes.copy(),
             collection.overrides,
         )
+        return with_transforms(job) if self.options.register else job
 
     def ready(self, files: Iterable[BidsFile]) -> list[Candidate]:
         """Maps that exist already. Those in a template's space are of no use."""

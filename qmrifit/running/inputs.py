@@ -12,7 +12,7 @@ from qmrifit.images.grid import Grid
 from qmrifit.images.nifti import read_image
 from qmrifit.images.phase import phase_scale, value_range
 from qmrifit.images.resample import resample, resample_phase
-from qmrifit.images.volume import Formula, Storage, Stored, Volume, scaled
+from qmrifit.images.volume import Constant, Formula, Storage, Stored, Volume, scaled
 from qmrifit.notes import Notes
 from qmrifit.planning.job import Input, Job
 from qmrifit.running.threads import Threads
@@ -31,6 +31,8 @@ class Inputs:
         self.grid: Grid = self._files[job.inputs[0].uri][0].grid
         # For each scan label, or role of a needed map: where the grid's points lie in that image.
         self.motion: dict[str, np.ndarray] = {}
+        # Where every scan has data, once some have moved.
+        self._covered: Volume | None = None
         self._phase_scales: dict[str, tuple[float, float]] = {}
 
     def path(self, item: Input) -> Path:
@@ -67,7 +69,29 @@ class Inputs:
         volume, motion = self.native(item, part), self.motion.get(item.scan)
         if not volume.grid.matches(self.grid) and not item.role.startswith("companion"):
             self.notes.corrected(f"{item.path} lies on another grid, and was resampled through the affines.")
-        return (resample_phase if (part or item.part) == "phase" else resample)(volume, self.grid, motion)
+        volume = (resample_phase if (part or item.part) == "phase" else resample)(volume, self.grid, motion)
+        if self._covered is None:
+            return volume
+        return Formula(lambda values, covered: np.where(covered, values, 0), volume, self._covered)
+
+    def move(self, motion: Mapping[str, np.ndarray]) -> None:
+        """Set `motion`. A voxel that left one scan's field of view is 0 in all, lest the rest be fitted with a 0."""
+        self.motion = dict(motion)
+        moved = {
+            item.scan: self.series(item)[0].grid
+            for item in self.job.inputs
+            if item.scan in motion and not item.role.startswith("companion")
+        }
+        if not moved:
+            return
+        reaches = [resample(Constant(grid, 1), self.grid, motion[scan]) for scan, grid in moved.items()]
+        covered = Stored(self.grid, self.storage.allocate(self.grid.size, np.uint8))
+
+        def cover(slab: tuple[int, int]) -> None:
+            covered.buffer.put(slab[0], np.all([reach.read(*slab) > 0 for reach in reaches], axis=0))
+
+        self.threads.each(cover, self.grid.slabs)
+        self._covered = covered
 
     def _phase_scale(self, item: Input) -> tuple[float, float]:
         """One scale for a collection's phase images: together they show more of their range."""

@@ -14,6 +14,7 @@ from qmrifit.derivatives.methods_text import write_methods_text
 from qmrifit.derivatives.outputs import write_outputs
 from qmrifit.errors import CollectionError
 from qmrifit.images.volume import Storage
+from qmrifit.kernels import native
 from qmrifit.methods.registry import METHODS
 from qmrifit.options import Options
 from qmrifit.planning.job import OWN, Job, ParticipantPlan, Problem
@@ -187,7 +188,14 @@ class _Runner:
         self, job: Job, checksums: dict[str, str], fingerprint: str, advance: Callable[[float], None]
     ) -> records.Record:
         with Storage(self.budget, self.out_dir / layout.LOGS) as storage:
+            kernels = (*METHODS[job.method].kernels, "voxel_loop", *["air"] * (self.options.mask == "auto"))
+            self.threads.each(native.address, kernels)
             inputs = Inputs(job, self.roots, storage, self.threads, job.notes.copy())
             workspace = Workspace(inputs, self.options, storage, advance)
+            transforms = {}
+            if self.options.register:
+                from qmrifit.running.alignment import align
+
+                transforms = align(workspace)
             maps = METHODS[job.method].fit(workspace)
-            return write_outputs(self.out_dir, workspace, maps, checksums, fingerprint)
+            return write_outputs(self.out_dir, workspace, {**maps, **transforms}, checksums, fingerprint)

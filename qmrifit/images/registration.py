@@ -1,0 +1,116 @@
+"""Rigid registration: SimpleITK's mutual information finds the position, and patches refine and judge it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from qmrifit.images.patches import Motion, Reference, finest_size, obstacle
+from qmrifit.images.picture import Picture
+
+_SEARCH_VOXELS = 60_000
+_SEARCH_SAMPLES = 8000
+_LEAST_AGREEMENT = 0.5
+# More than a head can move in a coil.
+_MOST_DEGREES, _MOST_SHIFT_MM = 20.0, 40.0
+_RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+class Unregistrable(Exception):
+    """Its text says why an image cannot be aligned."""
+
+
+@contextmanager
+def one_itk_thread() -> Iterator[None]:
+    """ITK's sums depend on the number of threads, and its metrics heed only the global setting."""
+    import SimpleITK
+
+    itk: Any = SimpleITK.ProcessObject
+    threads, warnings = itk.GetGlobalDefaultNumberOfThreads(), itk.GetGlobalWarningDisplay()
+    itk.SetGlobalDefaultNumberOfThreads(1)
+    itk.SetGlobalWarningDisplay(False)
+    try:
+        yield
+    finally:
+        itk.SetGlobalDefaultNumberOfThreads(threads)
+        itk.SetGlobalWarningDisplay(warnings)
+
+
+def register(reference: Reference, other: Picture) -> Motion:
+    """Call it within `one_itk_thread`."""
+    if why := obstacle(reference.picture, other):
+        raise Unregistrable(why)
+    motion, start = reference.match(other), _search(reference.picture, other)
+    found = None if start is None else reference.match(other, start)
+    # A symmetric object fits as well when it is turned, so the search has to beat the fit from rest.
+    if found and (not motion or 1 - found.agreement < 0.95 * (1 - motion.agreement)):
+        motion = found
+    if not motion or not motion.agreement > _LEAST_AGREEMENT:
+        raise Unregistrable("the images have too little in common")
+    if motion.degrees > _MOST_DEGREES or motion.shift > _MOST_SHIFT_MM:
+        raise Unregistrable(
+            f"the best match, {motion.shift:.0f} mm and {motion.degrees:.0f}° away, is implausible"
+        )
+    if not motion.error < 0.5 * finest_size(reference.picture, other):
+        raise Unregistrable(f"the images leave its position uncertain by {motion.error:.1f} mm")
+    return motion
+
+
+def _search(reference: Picture, other: Picture) -> np.ndarray | None:
+    """The motion, roughly. None if the images do not overlap."""
+    import SimpleITK
+
+    itk: Any = SimpleITK
+    axes, count = reference.axes, len(reference.axes)
+    extent = (reference.grid.spacing * reference.values.shape)[axes]
+    size = max(finest_size(reference, other), float(extent.prod() / _SEARCH_VOXELS) ** (1 / count))
+    # Coordinates about the reference's centre, of which the first two span a slice.
+    frame = np.eye(4)
+    frame[:3, :3] = np.linalg.qr(reference.affine[:3, axes], mode="complete")[0]
+    frame[:, 3] = reference.affine @ [*(np.array(reference.values.shape) - 1) / 2, 1]
+
+    def image(picture: Picture) -> Any:
+        picture = picture.blurred(size)
+        values, affine = np.squeeze(picture.values), (np.linalg.inv(frame) @ picture.affine)[:count]
+        # A few bright voxels would squeeze all tissue into one bin.
+        values = np.minimum(values, np.quantile(values[values > 0], 0.995))
+        result, spacing = itk.GetImageFromArray(values.T.copy()), np.linalg.norm(affine[:, axes], axis=0)
+        result.SetSpacing(spacing.tolist())
+        result.SetDirection((affine[:, axes] / spacing).ravel().tolist())
+        result.SetOrigin(affine[:, 3].tolist())
+        return result
+
+    transform = itk.Euler3DTransform() if count == 3 else itk.Euler2DTransform()
+    method = itk.ImageRegistrationMethod()
+    method.SetNumberOfWorkUnits(1)
+    method.SetMetricAsMattesMutualInformation(32)
+    method.SetInterpolator(itk.sitkLinear)
+    # A step of 1 is a millimetre, and for angles about a millimetre at the object's edge.
+    method.SetOptimizerScales([(extent.mean() / 3) ** 2] * (2 * count - 3) + [1.0] * count)
+    method.SetShrinkFactorsPerLevel([2, 1])
+    method.SetSmoothingSigmasPerLevel([1.5 * size, 0])
+    method.SetInitialTransform(transform, inPlace=True)
+    try:
+        fixed, moving = image(reference), image(other)
+        share = _SEARCH_SAMPLES / fixed.GetNumberOfPixels()
+        method.SetMetricSamplingStrategy(method.RANDOM)
+        method.SetMetricSamplingPercentagePerLevel([min(1.0, 4 * share), min(1.0, share)], 1)
+        method.SetOptimizerAsRegularStepGradientDescent(size, 0.02 * size, 60, 0.6, 1e-8)
+        method.Execute(fixed, moving)
+    except RuntimeError:
+        return None
+    matrix = np.eye(4)
+    matrix[:count, :count] = np.reshape(transform.GetMatrix(), (count, count))
+    matrix[:count, 3] = transform.GetTranslation()
+    return frame @ matrix @ np.linalg.inv(frame)
+
+
+def itk_text(matrix: np.ndarray) -> str:
+    """A motion as the ITK transform that resamples the moved image onto the reference."""
+    lps = (_RAS_TO_LPS @ matrix @ _RAS_TO_LPS).round(12) + 0.0
+    numbers = " ".join(f"{value:.12g}" for value in (*lps[:3, :3].ravel(), *lps[:3, 3]))
+    return (
+        "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+        f"Parameters: {numbers}\nFixedParameters: 0 0 0\n"
+    )
