@@ -1,25 +1,29 @@
-"""Compiles a kernel with numba into object code that stands alone."""
+"""Compiles a kernel with numba into object code that stands alone.
+
+`native` runs this module as a process of its own, which writes the code to its standard output. There numba's
+optimiser can be off, so that LLVM optimises once and not for each function, and numba's memory is given back.
+"""
 
 import importlib
+import sys
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 
-from qmrifit.kernels.native import ENTRY_SYMBOL, target_machine
+from qmrifit.kernels.jit import OPTIONS
+from qmrifit.kernels.machine import ENTRY_SYMBOL, target_machine
 
-_C_LIBRARY = {"exp", "exp2", "log", "sqrt", "pow", "sin", "cos", "tan", "acos", "atan", "atanh", "floor"}
+_C_LIBRARY = {"exp", "exp2", "log", "sqrt", "pow", "sin", "cos", "tan", "acos", "atan", "atan2", "floor"}
 
 
-def compile_kernel(kernel: str) -> tuple[Any, bytes | None]:
-    """The compiled function, and its object code unless that would need numba's runtime."""
+def compile_function(kernel: str) -> Any:
     entry = importlib.import_module(f"qmrifit.kernels.{kernel}").entry
-
-    def exported(arguments: Any) -> None:
-        entry(arguments)
-
     signature = numba.types.void(numba.types.CPointer(numba.types.int64))
-    function = numba.cfunc(signature, error_model="numpy", _nrt=False)(exported)
+    return numba.cfunc(signature, **OPTIONS)(getattr(entry, "py_func", entry))
+
+
+def object_code(function: Any) -> bytes:
     module = llvm.parse_assembly(function.inspect_llvm())
     module.get_function(function.native_name).name = ENTRY_SYMBOL
     for value in (*module.functions, *module.global_variables):
@@ -27,10 +31,15 @@ def compile_kernel(kernel: str) -> tuple[Any, bytes | None]:
             value.linkage = llvm.Linkage.internal
 
     # With one entry point left, LLVM drops numba's exception paths and their calls into Python.
-    machine = target_machine()
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+    machine, tuning = target_machine(), llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization = True
+    builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
     needed = {value.name for value in (*module.functions, *module.global_variables) if value.is_declaration}
-    if any(name not in _C_LIBRARY and not name.startswith("llvm.") for name in needed):
-        return function, None
-    return function, machine.emit_object(module)
+    if foreign := sorted(name for name in needed - _C_LIBRARY if not name.startswith("llvm.")):
+        raise RuntimeError(f"the kernel needs numba's runtime: {', '.join(foreign)}")
+    return machine.emit_object(module)
+
+
+if __name__ == "__main__":
+    sys.stdout.buffer.write(object_code(compile_function(sys.argv[1])))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
@@ -12,22 +13,21 @@ Array = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # NaN and infinity keep their meaning: they are how bad voxels are recognised.
-_OPTIONS = {
+OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     "_nrt": False,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
 }
+_INTERNAL = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def jit(function: _Function) -> _Function:
-    return cast(_Function, numba.njit(**_OPTIONS)(function))
+    return cast(_Function, numba.njit(**_INTERNAL)(function))
 
 
 def inline(function: _Function) -> _Function:
     """For small or once-called functions, where passing arrays would cost more than the work."""
-    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(_Function, numba.njit(forceinline=True, **_INTERNAL)(function))
 
 
 def _view(context: Any, builder: Any, kind: Any, pointer: Any, size: Any) -> Any:
@@ -74,6 +74,18 @@ def _table(_typing: Any, tables: Any, position: Any) -> Any:
     return tables(tables, types.intp), generate
 
 
+@intrinsic
+def _call_address(_typing: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [values[1].type])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), [values[1]])
+        return context.get_dummy_value()
+
+    return types.void(types.int64, arguments), generate
+
+
+# call_address(address, arguments): run another kernel.
+call_address: Callable[[int, Any], None] = _call_address
 # argument(arguments, position, dtype): the array that `native.call` was given there, flattened.
 argument: Callable[[Any, int, Any], Array] = _argument
 # part(array, start, size): a view, without the bounds arithmetic of a slice.

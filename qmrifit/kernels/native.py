@@ -8,10 +8,10 @@ all of a kernel's source, the compiler and the CPU.
 import ctypes
 import hashlib
 import logging
+import os
 import re
 import sys
 import threading
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -21,12 +21,14 @@ import numpy as np
 
 from qmrifit.atomic import locked, write_file
 from qmrifit.kernels.cache import PREBUILT, cache_folder
+from qmrifit.kernels.machine import link
 
-ENTRY_SYMBOL = "qmrifit_entry"
 _DIGEST_BYTES = 32
-_lock = threading.Lock()
-# Each function is kept with the object that owns its memory.
-_loaded: dict[str, tuple[Callable[[int], None], Any]] = {}
+_Entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_locks: dict[str, threading.Lock] = {}
+# Each address is kept with the object that owns its memory.
+_loaded: dict[str, tuple[int, Any]] = {}
+_LOGGER = logging.getLogger("qmrifit")
 
 
 def call(kernel: str, *arrays: np.ndarray) -> None:
@@ -34,15 +36,15 @@ def call(kernel: str, *arrays: np.ndarray) -> None:
     if not all(array.flags.c_contiguous for array in arrays):
         raise ValueError(f"kernel {kernel} needs contiguous arrays")
     addresses = np.array([(array.ctypes.data, array.size) for array in arrays], np.int64)
-    load(kernel)(addresses.ctypes.data)
+    _Entry(load(kernel))(addresses.ctypes.data)
 
 
-def load(kernel: str) -> Callable[[int], None]:
+def load(kernel: str) -> int:
+    """Where a kernel's entry point is, once it is loaded and, if need be, compiled."""
     if kernel not in _loaded:
-        with _lock:
+        with _locks.setdefault(kernel, threading.Lock()):
             if kernel not in _loaded:
-                address, owner = _load_or_compile(kernel)
-                _loaded[kernel] = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), owner
+                _loaded[kernel] = _load_or_compile(kernel)
     return _loaded[kernel][0]
 
 
@@ -50,22 +52,6 @@ def kernel_names() -> list[str]:
     """Every kernel, for compiling ahead."""
     sources = {path.stem: path.read_text() for path in sorted(Path(__file__).parent.glob("*.py"))}
     return [name for name, text in sources.items() if "\nentry = " in text or "\ndef entry(" in text]
-
-
-def target_machine() -> Any:
-    import llvmlite.binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(
-        llvm.get_host_cpu_name(), features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True
-    )
 
 
 def _sources(module: str, found: dict[str, bytes]) -> dict[str, bytes]:
@@ -105,35 +91,41 @@ def _load_or_compile(kernel: str) -> tuple[int, Any]:
     name = f"{kernel}-{_build_key(kernel)}.o"
     code = _read(PREBUILT / name)
     if code is not None:
-        return _link(code)
+        return link(code)
     folder = cache_folder()
     if folder and (code := _read(folder / name)):
-        return _link(code)
+        return link(code)
     with ExitStack() as stack:
         if folder:
             # Jobs of an array start together: one compiles, the others wait for it.
             with suppress(OSError):
                 stack.enter_context(locked(folder / f"{kernel}.lock"))
             if code := _read(folder / name):
-                return _link(code)
-        logging.getLogger("qmrifit").info(
-            "Compiling the %s kernel for this CPU; later runs reuse it.", kernel
-        )
-        from qmrifit.kernels.compiler import compile_kernel
+                return link(code)
+        _LOGGER.info("Compiling the %s kernel for this CPU; later runs reuse it.", kernel)
+        if not (code := _compile_apart(kernel)):
+            from qmrifit.kernels.compiler import compile_function
 
-        function, code = compile_kernel(kernel)
-        if code is None:
+            function = compile_function(kernel)
             return function.address, function
         if folder:
             with suppress(OSError):
                 write_file(folder / name, hashlib.sha256(code).digest() + code)
-    return _link(code)
+    return link(code)
 
 
-def _link(code: bytes) -> tuple[int, Any]:
-    import llvmlite.binding as llvm
+def _compile_apart(kernel: str) -> bytes | None:
+    import subprocess
 
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return engine.get_function_address(ENTRY_SYMBOL), engine
+    settings = {
+        "NUMBA_OPT": "0",
+        "NUMBA_DISABLE_JIT": "0",
+        "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
+    }
+    command = [sys.executable, "-P", "-m", "qmrifit.kernels.compiler", kernel]
+    try:
+        return subprocess.run(command, capture_output=True, check=True, env=os.environ | settings).stdout
+    except (OSError, subprocess.CalledProcessError) as error:
+        cause = getattr(error, "stderr", b"").decode(errors="replace").strip()[-300:] or error
+        _LOGGER.warning("The %s kernel cannot be kept for later runs (%s).", kernel, cause)
+        return None

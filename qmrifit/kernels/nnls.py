@@ -39,7 +39,8 @@ def _substitute(factor: Array, size: int, members: Array, count: int, target: Ar
         for j in range(row):
             value -= line[j] * solution[j]
         solution[row] = value * line[row]
-    for row in range(count - 1, -1, -1):
+    for back in range(count):
+        row = count - 1 - back
         line = part(factor, row * size, size)
         value = solution[row] = solution[row] * line[row]
         for j in range(row):

@@ -62,7 +62,8 @@ def _best_angle(costs: Array, tables: Array, problem: _Problem) -> float:
     fill(costs, -1.0)
     best = costs.size - 1
     least = math.inf
-    for node in range(costs.size - 1 - _COARSE_STEP // 2, -1, -_COARSE_STEP):
+    for trial in range((costs.size + _COARSE_STEP // 2 - 1) // _COARSE_STEP):
+        node = costs.size - 1 - _COARSE_STEP // 2 - trial * _COARSE_STEP
         cost = _node_misfit(node, costs, tables, problem)
         if cost < least:
             best, least = node, cost

@@ -92,18 +92,15 @@ def evaluate(
         np.zeros((n if curves else 0, count), np.float32),
     )
     native.call(
-        model.kernel,
-        np.array([noise, model.signed, n, n_fixed, n_out], np.float64),
+        "voxel_loop",
+        *(np.zeros(n), np.zeros(n_fixed), model.packed, np.zeros(_WORK_VECTORS * n + 64 + model.work)),
+        *(np.zeros(n_out), np.zeros(n), np.array([0, native.load(model.kernel)], np.int64)),
+        np.array([noise, model.signed], np.float64),
+        np.zeros(n + 2 * n_out),
         signals,
         fixed,
         np.ascontiguousarray([] if fixed_errors is None else fixed_errors, np.float32),
         _rician_floor() if rician and noise > 0 else np.empty(0),
-        model.packed,
-        np.zeros((4 + _WORK_VECTORS) * n + 2 * n_fixed + 3 * n_out + 64 + model.work),
-        result.values,
-        result.status,
-        result.rmse,
-        result.errors,
-        result.curves,
+        *(result.values, result.status, result.rmse, result.errors, result.curves),
     )
     return result

@@ -138,6 +138,7 @@ B0 = Method(
     algorithm="the first phase difference unwrapped in space, then a weighted line through the phases of all echoes",
     references=("Abdul-Rahman et al. 2007, Applied Optics 46:6623",),
     fit=fit,
+    kernels=("phase_slope",),
     limits="The median of each connected part is put within half a wrap of 0 Hz. The sign is the vendor's. The odd-even "
     "offset of bipolar readouts is not removed. Unwrapping holds the whole image in memory.",
 )

@@ -97,6 +97,7 @@ MEGRE = Method(
     algorithm="nonlinear least squares on S = S0 exp(-TE/T2*)",
     references=("Weiskopf et al. 2014, doi:10.3389/fnins.2014.00278",),
     fit=fit_megre,
+    kernels=("decay",),
     settings=(Setting("fieldmap", True, "Also make a field map, where there is phase."), NOISE, RICIAN),
     limits="Field gradients across a voxel raise R2*. A voxel whose signal does not fall is at a bound.",
 )
@@ -108,6 +109,7 @@ T1RHO = Method(
     algorithm="nonlinear least squares on S = S0 exp(-TSL/T1rho)",
     references=("Redfield 1955, Physical Review 98:1787",),
     fit=fit_t1rho,
+    kernels=("decay",),
     settings=(NOISE, RICIAN),
     limits="T1rho depends on the spin-lock frequency: give SpinLockFrequency, and it is passed on.",
 )

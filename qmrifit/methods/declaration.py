@@ -70,6 +70,8 @@ class Method:
     # Returns a volume for each planned output's key: a list for a 4-D image, a string for a text file.
     fit: Callable[["Workspace"], Mapping[str, Any]]
     settings: tuple[Setting, ...] = ()
+    # The kernels that it always runs, so that a first run can compile them side by side.
+    kernels: tuple[str, ...] = ()
     # A method whose --option settings apply to this one too.
     parent: str = ""
     # What a user must know before trusting the maps.

@@ -96,6 +96,7 @@ DESPOT1 = Method(
     "where there are several echoes",
     references=("Deoni et al. 2003, doi:10.1002/mrm.10407",),
     fit=fit,
+    kernels=("spgr",),
     settings=(*spoiling.SETTINGS, NOISE, RICIAN),
     limits="An error of 5 % in B1 is 10 % in T1. M0 holds the receive profile, and with one echo its T2* decay. "
     "The spoiling correction is fitted for T1 from 0.5 to 2 s, and changes T1 and R1 only.",

@@ -152,6 +152,7 @@ DESPOT2 = Method(
     algorithm="nonlinear least squares on the balanced SSFP equation, on resonance, with T1 fixed",
     references=("Deoni et al. 2003, doi:10.1002/mrm.10407",),
     fit=fit,
+    kernels=("ssfp",),
     settings=(
         Setting("t1_from", "", "Take T1 from this method, or from the file whose name holds this text."),
         NOISE,

@@ -136,6 +136,7 @@ IRT1 = Method(
     algorithm="reduced-dimension nonlinear least squares on S = a + b exp(-TI/T1)",
     references=("Barral et al. 2010, doi:10.1002/mrm.22497",),
     fit=fit,
+    kernels=("inversion",),
     settings=(
         Setting(
             "data",

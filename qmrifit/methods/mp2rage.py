@@ -201,6 +201,7 @@ MP2RAGE = Method(
         "O'Brien et al. 2014, doi:10.1371/journal.pone.0099676",
     ),
     fit=fit,
+    kernels=("two_block",),
     settings=(
         Setting("efficiency", 0.96, "The efficiency of the inversion.", limits=(0.1, 1)),
         Setting(

@@ -227,6 +227,7 @@ MTS = Method(
     algorithm=_ALGORITHM,
     references=("Helms et al. 2008, doi:10.1002/mrm.21732", "Helms 2021, doi:10.48550/arXiv.2104.14878"),
     fit=fit,
+    kernels=("mtsat",),
     settings=(
         Setting("mt_correction", "helms", "The model of how MTsat depends on B1.", tuple(_USUAL_C)),
         Setting(

@@ -69,6 +69,7 @@ MTR = Method(
     algorithm="100 (S_off - S_on) / S_off",
     references=("Wolff and Balaban 1989, Magnetic Resonance in Medicine 10:135",),
     fit=fit,
+    kernels=("ratio",),
     settings=(NOISE,),
     limits="MTR depends on T1, B1 and the protocol, and is not corrected for them.",
 )

@@ -118,6 +118,7 @@ MWF = Method(
         "Doucette et al. 2020, doi:10.1016/j.zemedi.2020.04.001",
     ),
     fit=fit,
+    kernels=("spectrum", "epg"),
     settings=(
         Setting("t2_range", [0.01, 2.0], "The ends of the logarithmic T2 grid, in s.", limits=(1e-4, 20)),
         Setting("t2_nodes", 40, "The size of that grid.", limits=(4, 256)),

@@ -65,6 +65,7 @@ RB1COR = Method(
     algorithm="the ratio of the smoothed head-coil and body-coil images",
     references=("Papp et al. 2016, doi:10.1002/mrm.26058",),
     fit=fit,
+    kernels=("ratio",),
     settings=(
         Setting(
             "smoothing",

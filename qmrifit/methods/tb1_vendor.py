@@ -74,6 +74,7 @@ TB1TFL = Method(
     algorithm="the scanner's flip-angle map divided by the nominal angle",
     references=("Chung et al. 2010, doi:10.1002/mrm.22423",),
     fit=fit,
+    kernels=("ratio",),
     settings=(transmit.SMOOTHING,),
     limits="A median outside 40 to 170 % is refused. A FlipAngle of 90 where the pulse was 80 cannot be seen in the data.",
 )

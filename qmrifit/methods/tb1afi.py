@@ -60,6 +60,7 @@ TB1AFI = Method(
     algorithm="cos(a) = (r n - 1) / (n - r), with r the ratio of the signals and n that of the repetition times",
     references=("Yarnykh 2007, doi:10.1002/mrm.21120",),
     fit=fit,
+    kernels=("afi",),
     settings=(transmit.SMOOTHING,),
     limits="It assumes perfect spoiling, and repetition times well below T1.",
 )

@@ -75,6 +75,7 @@ TB1DAM = Method(
     algorithm="least squares on S = A |sin(B1 a)|",
     references=("Insko and Bolinger 1993, doi:10.1006/jmra.1993.1133",),
     fit=fit,
+    kernels=("dam",),
     settings=(transmit.SMOOTHING,),
     limits="It assumes full relaxation: at 60° and 120°, B1 reads 3 % high when TR is three times T1. Slice profiles bias it.",
 )

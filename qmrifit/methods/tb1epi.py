@@ -160,6 +160,7 @@ TB1EPI = Method(
         "Lutti et al. 2010, Magnetic Resonance in Medicine 64:229",
     ),
     fit=fit,
+    kernels=("stimulated_echo",),
     settings=(
         Setting(
             "t1", 0.0, "T1 during the mixing time, in s; 0 takes 1.192, or 1.633 above 5 T.", limits=(0, 20)

@@ -125,6 +125,7 @@ TB1SRGE = Method(
         "Marques and Gruetter 2013, doi:10.1371/journal.pone.0069294",
     ),
     fit=fit,
+    kernels=("two_block",),
     settings=(
         Setting("t1", 1.5, "The assumed T1, in s.", limits=_T1_RANGE),
         Setting("iterate", True, "Take T1 from the session's MP2RAGE."),

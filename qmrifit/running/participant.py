@@ -189,7 +189,7 @@ class _Runner:
     ) -> records.Record:
         with Storage(self.budget, self.out_dir / layout.LOGS) as storage:
             kernels = (*METHODS[job.method].kernels, "voxel_loop", *["air"] * (self.options.mask == "auto"))
-            self.threads.each(native.address, kernels)
+            self.threads.each(native.load, kernels)
             inputs = Inputs(job, self.roots, storage, self.threads, job.notes.copy())
             workspace = Workspace(inputs, self.options, storage, advance)
             transforms = {}
