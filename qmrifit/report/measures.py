@@ -1,0 +1,122 @@
+"""The rows of the group table: exact statistics of one fit's maps, whole and by region."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from qmrifit.images.volume import Storage, Stored
+from qmrifit.kernels import status
+from qmrifit.report.fits import Fit, has_estimate
+from qmrifit.report.regions import Segmentation
+
+Row = dict[str, Any]
+WHOLE = "all"
+
+
+def measure_fit(
+    fit: Fit, segmentations: Sequence[Segmentation], new_storage: Callable[[], Storage]
+) -> tuple[list[Row], dict[str, Any]]:
+    """The rows, and the geometry of the maps as protocol parameters."""
+    rows: list[Row] = []
+    geometry: dict[str, Any] = {}
+    with new_storage() as kept:
+        status_map = fit.status_map(kept)
+        # A fit's maps share their grid, so each segmentation is resampled once.
+        placed = [item.on(status_map.grid, kept) for item in segmentations] if status_map else []
+        for output in fit.outputs("map"):
+            if output["suffix"] in ("colFA", "T2spectrum"):
+                continue
+            units = fit.units(output)
+            shared = {
+                "participant_id": f"sub-{fit.record['participant']}",
+                "session_id": fit.record["session"] and f"ses-{fit.record['session']}",
+                "suffix": output["suffix"],
+                "method": fit.method,
+                "units": units,
+                "entities": "_".join(
+                    fit.entities("sub", "ses") + [f"desc-{output['desc']}"] * bool(output["desc"])
+                ),
+                "b1_corrected": "B1" in fit.record["needs"],
+                "n_warnings": len(fit.record["warnings"]),
+                "path": output["path"],
+            }
+            with new_storage() as storage:
+                volume, *others = fit.read(output, storage)
+                if others:
+                    continue
+                grid = volume.grid
+                geometry = geometry or {
+                    "Matrix": list(grid.shape),
+                    "VoxelSize": grid.spacing.round(2).tolist(),
+                }
+                codes = status_map if status_map and status_map.grid.matches(grid) else None
+                whole = {"region": WHOLE, "relative_rmse": fit.record["quality"].get("relative_rmse")}
+                rows.append(shared | whole | _whole(volume, codes, units))
+                for index, item in enumerate(segmentations):
+                    labels = placed[index] if codes else item.on(grid, storage)
+                    rows += [shared | row for row in _by_region(volume, codes, units, labels, item)]
+                del volume  # Before the next one is read.
+    return rows, geometry
+
+
+def _slabs(
+    volume: Stored, codes: Stored | None, units: str
+) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray, np.ndarray]]:
+    """Each slab with its values, where they are estimates, and where a fit was tried."""
+    for slab in volume.grid.slabs:
+        values, own = volume.read(*slab), codes.raw(*slab) if codes else None
+        good = has_estimate(values, own, units)
+        yield (
+            slab,
+            values,
+            good,
+            good if own is None else (own != status.OUTSIDE_MASK) & (own != status.FILLED),
+        )
+
+
+def _whole(volume: Stored, codes: Stored | None, units: str) -> Row:
+    parts, count = [], 0
+    for _, values, good, tried in _slabs(volume, codes, units):
+        parts.append(values[good])
+        count += np.count_nonzero(tried)
+    return _statistics(parts, count)
+
+
+def _by_region(
+    volume: Stored, codes: Stored | None, units: str, labels: Stored, segmentation: Segmentation
+) -> Iterator[Row]:
+    parts: dict[int, list[np.ndarray]] = defaultdict(list)
+    counts = {label: 0 for label in segmentation.names if label > 0}
+    for slab, values, good, tried in _slabs(volume, codes, units):
+        found = np.nan_to_num(labels.read(*slab)[tried]).clip(0, 2**24).round().astype(np.int32)
+        order = np.argsort(found, kind="stable")
+        present, starts = np.unique(found[order], return_index=True)
+        pieces = (np.split(array[tried][order], starts[1:]) for array in (values, good))
+        for label, own, estimated in zip(present.tolist(), *pieces):
+            if label:
+                counts[label] = counts.get(label, 0) + own.size
+                parts[label].append(own[estimated])
+    for label, count in sorted(counts.items()):
+        region = {"region": segmentation.names.get(label) or f"label-{label}", "region_index": label}
+        yield region | {"segmentation": segmentation.name} | _statistics(parts[label], count)
+
+
+def _statistics(parts: list[np.ndarray], tried: int) -> Row:
+    """Empties `parts`, so that the values are not held twice."""
+    values = np.empty(sum(part.size for part in parts), np.float32)
+    filled = 0
+    while parts:
+        part = parts.pop()
+        values[filled : filled + part.size] = part
+        filled += part.size
+    row: Row = {
+        "n_voxels": filled,
+        "n_mask": int(tried),
+        "fitted_fraction": filled / tried if tried else None,
+    }
+    if not filled:
+        return row | {"median": None, "iqr": None}
+    lower, median, upper = map(float, np.percentile(values, (25, 50, 75), overwrite_input=True))
+    return row | {"median": median, "iqr": upper - lower}
