@@ -1,6 +1,9 @@
 """`plan` and `run`: what the command does, for Python."""
 
 import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, closing, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,20 +51,40 @@ def plan_with(bids_dir: Path, options: Options) -> Plan:
 
 def execute(plan: Plan, out_dir: Path, options: Options, progress: "Progress") -> Result:
     from qmrifit.derivatives import layout
-    from qmrifit.running.dispatch import run_locally
     from qmrifit.running.journal import LOGGER
 
     out_dir, roots = out_dir.absolute(), plan.participants[0].roots
     layout.check_out_dir(out_dir, roots)
     if plan.exit_status == 2:
         raise UsageError(plan.problems[0].message)
-    layout.prepare(out_dir, roots, options)
     total = Result(warnings=list(plan.warnings))
-    for warning in plan.warnings:
-        LOGGER.warning("%s", warning)
-    for result in run_locally(plan.participants, out_dir, options, progress):
-        total.add(result)
+    with _runner(plan, out_dir, options) as run_participants:
+        layout.prepare(out_dir, roots, options)
+        for warning in plan.warnings:
+            LOGGER.warning("%s", warning)
+        with closing(run_participants(progress)) as results:
+            for result in results:
+                total.add(result)
     return total
+
+
+def _runner(
+    plan: Plan, out_dir: Path, options: Options
+) -> AbstractContextManager[Callable[["Progress"], Any]]:
+    """Where the participants run. Entering it finds a cluster's faults, and writes nothing."""
+    if options.scheduler:
+        from qmrifit.running.cluster import on_scheduler
+
+        return on_scheduler(plan.participants, out_dir, options)
+    if options.slurm:
+        from qmrifit.running.slurm import on_slurm
+
+        return on_slurm(plan.participants, out_dir, options)
+    if options.slurm_queue or options.slurm_account or options.slurm_time or options.slurm_workers:
+        raise UsageError("The --slurm-… options describe the jobs that --slurm starts. Add --slurm.")
+    from qmrifit.running.dispatch import run_locally
+
+    return nullcontext(partial(run_locally, plan.participants, out_dir, options))
 
 
 def run_group(bids_dir: Path, out_dir: Path, options: Options) -> Result:
