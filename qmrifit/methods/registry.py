@@ -10,6 +10,7 @@ from qmrifit.methods import (
     decay,
     despot1,
     despot2,
+    diffusion,
     irt1,
     mese,
     mp2rage,
@@ -44,6 +45,7 @@ STAGES = (
     mese.STAGE,
     mwf.STAGE,
     decay.T1RHO_STAGE,
+    diffusion.STAGE,
 )
 METHODS = {method.name: method for stage in STAGES for method in stage.methods}
 # A ready TB1map is no method, but has a setting.

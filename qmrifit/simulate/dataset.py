@@ -6,6 +6,7 @@ import numpy as np
 
 from qmrifit.simulate import export
 from qmrifit.simulate.anatomy import AnatomicalScans
+from qmrifit.simulate.diffusion import DiffusionScans
 from qmrifit.simulate.fieldmaps import FieldMapScans
 from qmrifit.simulate.phantom import LABELS
 from qmrifit.simulate.recording import Scan
@@ -25,9 +26,16 @@ _TRUE_MAPS = (
     ("fmap", "TB1map", "b1", 100, "percent"),
     ("fmap", "fieldmap", "off_resonance", 1, "Hz"),
 )
+# key of diffusion_truth, suffix, desc, units
+_TRUE_DIFFUSION = (
+    ("FA", "FA", None, "1"),
+    ("ADC", "ADC", None, "mm^2/s"),
+    ("colFA", "colFA", None, "1"),
+    ("microFA", "FA", "micro", "1"),
+)
 
 
-class Scanner(AnatomicalScans, FieldMapScans):
+class Scanner(AnatomicalScans, FieldMapScans, DiffusionScans):
     """Scans one participant in one session into the dataset at `root`, with a method for each collection.
 
     With `snr`, each collection gets complex Gaussian noise, whose SD is the mean white-matter signal of its
@@ -52,4 +60,9 @@ class Scanner(AnatomicalScans, FieldMapScans):
         self._write(scan, folder / self._stem("anat", "dseg"), tissue.label, {})
         white = (tissue.label == LABELS["WM"]).astype(np.float32)
         self._write(scan, folder / self._stem("anat", "probseg", {"label": "WM"}), white, {})
+        if (self.root / self._stem("dwi", "dwi")).parent.is_dir():
+            truth = self.diffusion_truth()
+            for key, suffix, desc, units in _TRUE_DIFFUSION:
+                stem = folder / self._stem("dwi", suffix, {"desc": desc})
+                self._write(scan, stem, truth[key], {"Units": units, "SkullStripped": False})
         return scan

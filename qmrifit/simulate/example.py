@@ -70,6 +70,14 @@ def _mese(scanner: Scanner) -> None:
     scanner.t1rho()
 
 
+def _dwi(scanner: Scanner) -> None:
+    scanner.dwi()
+
+
+def _qti(scanner: Scanner) -> None:
+    scanner.qti()
+
+
 SESSIONS: dict[str, Callable[[Scanner], None]] = {
     "vfa": _vfa,
     "vfame": _vfame,
@@ -80,6 +88,8 @@ SESSIONS: dict[str, Callable[[Scanner], None]] = {
     "irt1": _irt1,
     "megre": _megre,
     "mese": _mese,
+    "dwi": _dwi,
+    "qti": _qti,
 }
 
 

@@ -33,6 +33,7 @@ _ENTITY_ORDER = (
     "mt",
     "part",
     "label",
+    "desc",
 )
 _WHITE_MATTER_LEVEL = 1500.0
 

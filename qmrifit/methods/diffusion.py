@@ -1,0 +1,181 @@
+"""DTI and QTI: the diffusion tensor, and microscopic anisotropy where the b-tensors have several shapes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qmrifit.bids.collection import Collection
+from qmrifit.bids.dataset import RAW
+from qmrifit.bids.gradients import B_UNIT, B_ZERO, b_values, is_linear, to_world
+from qmrifit.images.grid import Grid
+from qmrifit.images.volume import Formula, Volume
+from qmrifit.methods import encoding_tables, tensor_design
+from qmrifit.methods.declaration import NOISE, Method, Setting, Stage
+from qmrifit.methods.diffusion_series import DiffusionSeries, choose_series
+from qmrifit.planning.job import Job, Output
+from qmrifit.planning.session import Session
+from qmrifit.running.quality import Axis
+
+if TYPE_CHECKING:
+    from qmrifit.running.workspace import Workspace
+
+MAX_B = Setting(
+    "max_b", 1500.0, "The highest b-value used, in s/mm², where that leaves enough directions; 0 uses all."
+)
+QTI_NEEDS = (
+    "linear with planar or spherical encoding, at two or more b-values above 0, in 15 or more directions"
+)
+_MAPS = [
+    Output("FA", "FA", "1", "dwi", description="Fractional anisotropy of the diffusion tensor."),
+    Output("ADC", "ADC", "mm^2/s", "dwi", description="Mean diffusivity."),
+    Output(
+        "colFA",
+        "colFA",
+        "1",
+        "dwi",
+        estimated=False,
+        description="FA times the size of the principal direction's left-right, anterior-posterior and "
+        "inferior-superior components.",
+    ),
+    Output("S0map", "S0map", "arbitrary", "dwi", description="The fitted signal at b = 0."),
+]
+_MICRO = Output("microFA", "FA", "1", "dwi", "micro", description="Microscopic fractional anisotropy.")
+
+
+class _SliceNumber(Volume):
+    """From 1, since the kernels take only positive known values."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+
+    def read(self, start: int, stop: int, indices: np.ndarray | None = None) -> np.ndarray:
+        voxels = np.arange(start, stop) if indices is None else start + indices
+        return (voxels // (self.grid.shape[0] * self.grid.shape[1]) + 1).astype(np.float32)
+
+
+def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
+    encoding, session = series.encoding, series.session
+    tensors, b = encoding.tensors, b_values(encoding.tensors)
+    if method == "DTI":
+        used = tensor_design.low_b(tensors, session.settings["DTI"]["max_b"], collection.notes)
+    else:
+        used = np.ones(b.shape, bool)
+    protocol = {
+        "btensors": tensors.tolist(),
+        "used": used.tolist(),
+        "vectors": None if encoding.vectors is None else encoding.vectors.tolist(),
+        "slices": encoding.slices,
+        "table": encoding.files[0].path,
+        "originals": series.originals,
+    }
+    reason = (
+        f"dwi with {b.shape[1]} volumes of {'linear' if is_linear(tensors) else 'tensor-valued'} encoding"
+        f"{', slice by slice' if len(b) > 1 else ''}, up to b = {b.max() / B_UNIT:.0f} s/mm²."
+    )
+    outputs = [*_MAPS, *[_MICRO] * (method == "QTI"), *encoding_tables.planned(tensors)]
+    parameters = tensor_design.model(tensors, used, method == "QTI", np.eye(3)).parameters
+    spare = bool(used.any(axis=0).sum() > parameters)
+    return session.job(method, collection, reason, series.inputs, outputs, protocol, None, spare)
+
+
+def _is_reference_scan(tensors: np.ndarray, session: Session) -> bool:
+    """Unweighted images that accompany another series, usually with reversed phase encoding."""
+    accompanies = sum(path.endswith(("_dwi.nii", "_dwi.nii.gz")) for path in session.present) > 1
+    directions = np.linalg.matrix_rank(tensors.reshape(-1, 9))
+    return bool(accompanies and b_values(tensors).max() <= B_ZERO and directions < 6)
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    series = choose_series(collection, session)
+    if series is None or _is_reference_scan(series.encoding.tensors, session):
+        return []
+    tensors, own = series.encoding.tensors, series.collection
+    asked = {name.upper() for name in session.options.method}
+    if tensor_design.determines(tensors, covariance=True):
+        jobs = [_job("QTI", series, own)]
+        if "DTI" in asked:  # The plain names stay QTI's.
+            apart = replace(own.subset(own.members), entities=own.entities | {"desc": "DTI"})
+            jobs.append(_job("DTI", series, apart))
+        return jobs
+    if not tensor_design.determines(tensors, covariance=False):
+        raise own.refuse(tensor_design.why_no_tensor(tensors))
+    if not is_linear(tensors):
+        cause = f"encodings do not determine microscopic FA, which takes {QTI_NEEDS}."
+        if "QTI" in asked and "DTI" not in asked:
+            raise own.refuse(f"its {cause} --method DTI fits the tensor.")
+        own.notes.warn(f"The {cause}")
+    return [_job("DTI", series, own)]
+
+
+def _signals(workspace: "Workspace", count: int) -> list[Volume]:
+    """The magnitude of each volume, once the image is known to have the table's size."""
+    inputs, protocol = workspace.inputs, workspace.protocol
+    images = [item for item in workspace.job.inputs if item.role != "companion"]
+    sizes = [(len(inputs.series(item)), count, "volume") for item in images]
+    if protocol["slices"]:
+        sizes.append((workspace.grid.shape[2], protocol["slices"], "slice"))
+    for present, described, what in sizes:
+        if present != described:
+            raise workspace.refuse(
+                f"has {present} {what}(s), but {protocol['table']} describes {described}. "
+                "Give the table that belongs to this image."
+            )
+    parts = [[inputs.aligned(replace(item, volume=volume)) for volume in range(count)] for item in images]
+    return parts[0] if len(parts) == 1 else [Formula(np.hypot, *pair) for pair in zip(*parts)]
+
+
+def fit(workspace: "Workspace") -> Mapping[str, Any]:
+    protocol, job = workspace.protocol, workspace.job
+    tensors, used = np.array(protocol["btensors"]), np.array(protocol["used"])
+    volumes, b = _signals(workspace, used.shape[1]), b_values(tensors) / B_UNIT
+    chosen = [volume for volume in np.argsort(b.mean(axis=0), kind="stable") if used[:, volume].any()]
+    signals = [volumes[volume] for volume in chosen]
+    workspace.set_mask(signals[:3])
+
+    rotation, by_slice = to_world(workspace.grid.affine), len(tensors) > 1
+    maps: dict[str, Any] = workspace.fit(
+        tensor_design.model(tensors[:, chosen], used[:, chosen], job.method == "QTI", rotation),
+        signals,
+        [_SliceNumber(workspace.grid)] * by_slice,
+        None if by_slice else Axis("b (s/mm²)", b[0, chosen].tolist()),
+        keep=tensor_design.COLOURS,
+    )
+    maps["colFA"] = [maps.pop(colour) for colour in tensor_design.COLOURS]
+    workspace.fields["BValueRange"] = [round(float(end), 2) for end in (b[used].min(), b[used].max())]
+    if protocol["originals"]:
+        raw = [*protocol["originals"], *(item.path for item in job.direct_inputs if item.dataset == RAW)]
+        workspace.fields["BasedOn"] = [path.partition("/")[2] for path in raw]
+    return maps | encoding_tables.texts(tensors, protocol["vectors"])
+
+
+_LIMITS = (
+    "qmrifit corrects no eddy currents, motion or distortion: pass a desc-preproc series with --derivatives."
+)
+DTI = Method(
+    "DTI",
+    "Diffusion tensor imaging",
+    takes="dwi: bval and bvec, or aDWI-BIDS denc files",
+    writes="FA, ADC (mean diffusivity), colFA, S0map; the b-tensors, and bval and bvec if they are linear",
+    algorithm="least squares on ln S = ln S0 - B:D, weighted by the squared signal of an unweighted fit, "
+    "with negative eigenvalues set to 0",
+    references=("Basser et al. 1994, Biophysical Journal 66:259", "Veraart et al. 2013, NeuroImage 81:335"),
+    fit=fit,
+    settings=(MAX_B, NOISE),
+    limits=f"{_LIMITS} FA is low where fibres cross, and noise raises it where it is near 0.",
+)
+QTI = Method(
+    "QTI",
+    "Q-space trajectory imaging",
+    takes=f"dwi with denc files: {QTI_NEEDS}",
+    writes="FA, ADC (mean diffusivity), colFA, S0map, desc-micro FA; the b-tensors",
+    algorithm="least squares on ln S = ln S0 - B:D + (B⊗B):C/2, weighted by the squared signal of an "
+    "unweighted fit, with negative eigenvalues set to 0 and microscopic FA limited to 0 to 1",
+    references=("Westin et al. 2016, NeuroImage 135:345",),
+    fit=fit,
+    settings=(NOISE,),
+    limits=f"{_LIMITS} The expansion ends at second order, which biases it at high b and in free water. "
+    "Microscopic FA is noisy where it is low.",
+)
+STAGE = Stage("dwi", (DTI, QTI), plan)
