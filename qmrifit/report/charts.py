@@ -72,22 +72,22 @@ def _bottom_axis(axis: _Axis, y: float, most: int) -> list[Markup]:
     return parts
 
 
-def histogram(sample: np.ndarray, scale: Scale, units: str) -> Markup:
+def histogram(sample: np.ndarray, scale: Scale, units: str, width: int) -> Markup:
     """Standing on the colour bar, so that one axis serves both."""
-    axis = _Axis(scale.low, scale.high, 20, 490)
+    axis = _Axis(scale.low, scale.high, 20, width - 80)
     counts, edges = np.histogram(sample, np.linspace(scale.low, scale.high, _BINS + 1))
     tops = 40 - 36 * counts / max(1, counts.max())
     steps = "".join(f"V{top:.1f}H{axis(edge)}" for top, edge in zip(tops, edges[1:]))
     bar = png_uri(colour_table(scale.colours)[None, ::4])
     parts = [
         Markup('<path class="bars" d="M20 40{}V40z"/>').format(steps),
-        Markup('<image x="20" y="41" width="470" height="10" preserveAspectRatio="none" href="{}"/>').format(
-            bar
+        Markup('<image x="20" y="41" width="{}" height="10" preserveAspectRatio="none" href="{}"/>').format(
+            width - 100, bar
         ),
-        *_bottom_axis(axis, 51, 9),
-        _text(498, 50, units, "start"),
+        *_bottom_axis(axis, 51, width // 60),
+        _text(width - 66, 50, units, "start"),
     ]
-    return _svg(f"Histogram and colour bar, in {units}", 570, 70, parts)
+    return _svg(f"Histogram and colour bar, in {units}", width, 70, parts)
 
 
 def series_colours(curves: Mapping[str, Any]) -> dict[str, str]:
@@ -106,7 +106,10 @@ def voxel_curve(curves: Mapping[str, Any], voxel: Mapping[str, Any]) -> Markup:
     parts = [*_bottom_axis(across, 190, 6), _text(209, 221, curves["label"])]
     for y, label in up.ticks(5):
         parts += [_line(56, y, 362, y, "grid"), _text(51, y + 4, label, "end")]
-    parts += [_line(56, below(0), 362, below(0)), _text(51, below(0) + 4, f"±{number(reach)}%", "end")]
+    parts += [
+        _line(56, below(0), 362, below(0)),
+        _text(51, below(0) + 4, f"±{float(f'{reach:.2g}'):g} %", "end"),
+    ]
     names = curves["series"] or [""] * len(places)
     for name, colour in series_colours(curves).items():
         own = sorted((index for index, item in enumerate(names) if item == name), key=lambda at: places[at])

@@ -11,14 +11,18 @@ from qmrifit.kernels import status
 
 # The consensus for relaxometry: a rate takes the colours of its time, reversed.
 _BY_SUFFIX = {
-    **dict.fromkeys(("T1map",), "lipari"),
-    **dict.fromkeys(("R1map",), "lipari_r"),
+    "T1map": "lipari",
+    "R1map": "lipari_r",
     **dict.fromkeys(("T2map", "T2starmap", "T1rho"), "navia"),
     **dict.fromkeys(("R2map", "R2starmap"), "navia_r"),
     **dict.fromkeys(("MTRmap", "MTsat", "MWFmap", "RefocusingAngle", "RB1map"), "batlow"),
     **dict.fromkeys(("TB1map", "fieldmap", "B0map"), "vik"),
 }
 _NEUTRAL = {"TB1map": 100.0, "fieldmap": 0.0, "B0map": 0.0}
+# Fat, at up to 100 %, would leave no colours for myelin.
+_FIXED = {"MWFmap": (0.0, 30.0), "FA": (0.0, 1.0)}
+# The scales of all other maps start at 0.
+_OFF_ZERO = ("UNIT1", "RB1map", "RefocusingAngle")
 STATUS_COLOURS = {
     status.OUTSIDE_MASK: "#000000",
     status.FITTED: "#8d99a6",
@@ -64,6 +68,8 @@ class Scale:
 def choose_scale(suffix: str, kind: str, sample: np.ndarray) -> Scale:
     """A range that spends its colours on tissue, not on the long tail of fluid and noise."""
     colours = "acton" if kind in ("stderr", "rmse") else _BY_SUFFIX.get(suffix, "grey")
+    if kind == "map" and suffix in _FIXED:
+        return Scale(colours, *_FIXED[suffix])
     if sample.size == 0:
         return Scale(colours, 0.0, 1.0)
     least, lower, median, upper, most = map(float, np.percentile(sample, (1, 25, 50, 75, 99)))
@@ -71,12 +77,12 @@ def choose_scale(suffix: str, kind: str, sample: np.ndarray) -> Scale:
         centre = _NEUTRAL[suffix]
         reach = max(most - centre, centre - least, 10.0)
         return Scale(colours, centre - reach, centre + reach)
-    reach = max(3 * (upper - lower), abs(median))
+    reach = max(2 * (upper - lower), abs(median))
     low, high = max(least, lower - reach), min(most, upper + reach)
-    if low > 0 and (kind != "map" or colours == "grey"):
-        low = 0.0
+    if high > 0 and (kind != "map" or suffix not in _OFF_ZERO):
+        return Scale(colours, 0.0, 1.05 * high)
     # Without a margin, the rounding errors of a uniform map would fill the whole scale.
-    margin = max(0.0, 0.1 * abs(median) - (high - low)) / 2 or (0.0 if high > low else 0.5)
+    margin = max(0.05 * abs(median), 0.02 * (high - low)) or 0.5
     return Scale(colours, low - margin, high + margin)
 
 

@@ -1,6 +1,6 @@
 """Compares participants: outlying maps, and protocols that differ."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,8 @@ from qmrifit.report.pages import plain
 # Iglewicz and Hoaglin's limit for the modified z-score, and the SD of a normal distribution over its MAD.
 _Z_LIMIT, _SD_PER_MAD = 3.5, 1.4826
 _FEWEST = 3
+# In a smaller group the MAD is too often tiny by chance, so only a gross difference counts.
+_LARGE_GROUP = 10
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,8 @@ def mark_outliers(groups: Iterable[Distribution]) -> list[Outlier]:
         if group.units != "arbitrary" and len(rows) >= _FEWEST:
             spread = float(np.median([row["iqr"] for row in rows]))
             # A field's median lies near 0, where a relative difference says nothing.
-            least = max(0.05 * abs(group.median), spread if group.units == "Hz" else 0.0)
+            share = 0.05 if len(rows) >= _LARGE_GROUP else 0.15
+            least = max(share * abs(group.median), spread if group.units == "Hz" else 0.0)
             title = f"{group.title} ({group.method})" + (f" in {group.region}" if group.region else "")
             for row, far in zip(rows, _far([row["median"] for row in rows], least)):
                 row["outlier"] = bool(far)
@@ -138,6 +141,19 @@ def _compare(collection: str, parameter: str, values: Mapping[str, str]) -> list
         return []
     ranked = sorted(holders.items(), key=lambda item: -len(item[1]))
     (value, most), (_, next_most) = ranked[:2]
-    if len(most) == len(next_most):
-        return [Difference(collection, parameter, None, dict(ranked))]
-    return [Difference(collection, parameter, (value, len(most)), dict(ranked[1:]))]
+    usual = (value, len(most)) if len(most) > len(next_most) else None
+    others = {value: _brief(scans, values) for value, scans in ranked[bool(usual) :]}
+    return [Difference(collection, parameter, usual, others)]
+
+
+def _brief(scans: Sequence[str], everyone: Iterable[str]) -> list[str]:
+    """Where all the scans of a session are among them, the session stands for them."""
+
+    def session(scan: str) -> str:
+        return next((pair for pair in scan.split() if pair.startswith("ses-")), "")
+
+    own, total = Counter(map(session, scans)), Counter(map(session, everyone))
+    whole = {name for name, count in own.items() if name and 1 < count == total[name]}
+    return list(
+        dict.fromkeys(f"all of {session(scan)}" if session(scan) in whole else scan for scan in scans)
+    )

@@ -53,13 +53,16 @@ class Fit:
     def status_map(self, storage: Storage) -> Stored | None:
         return next((self.read(output, storage)[0] for output in self.outputs("status")), None)
 
-    def units(self, output: MapEntry) -> str:
-        """The sidecar has the last word: a PDmap is in percent only if its calibration ran."""
+    def sidecar(self, output: MapEntry) -> dict[str, Any]:
         path = self.out_dir / (output["path"].removesuffix(output["extension"]) + ".json")
         try:
-            return str(json.loads(path.read_bytes())["Units"])
-        except (OSError, ValueError, KeyError, TypeError):
-            return output["units"]
+            return dict(json.loads(path.read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return {}
+
+    def units(self, output: MapEntry) -> str:
+        """The sidecar has the last word: a PDmap is in percent only if its calibration ran."""
+        return str(self.sidecar(output).get("Units", output["units"]))
 
 
 def read_fits(out_dir: Path, participant: str) -> list[Fit]:
@@ -100,6 +103,6 @@ def count_statuses(codes: Stored) -> np.ndarray:
 
 
 def fitted_share(counts: np.ndarray) -> float | None:
-    """Of the voxels that the method tried to fit."""
-    tried = counts.sum() - counts[status.OUTSIDE_MASK] - counts[status.FILLED]
+    """Of the voxels in the mask."""
+    tried = counts.sum() - counts[status.OUTSIDE_MASK]
     return float((counts[status.FITTED] + counts[status.PARTLY_FITTED]) / tried) if tried else None

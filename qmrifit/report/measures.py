@@ -68,19 +68,14 @@ def _slabs(
     for slab in volume.grid.slabs:
         values, own = volume.read(*slab), codes.raw(*slab) if codes else None
         good = has_estimate(values, own, units)
-        yield (
-            slab,
-            values,
-            good,
-            good if own is None else (own != status.OUTSIDE_MASK) & (own != status.FILLED),
-        )
+        yield slab, values, good, good if own is None else own != status.OUTSIDE_MASK
 
 
 def _whole(volume: Stored, codes: Stored | None, units: str) -> Row:
     parts, count = [], 0
     for _, values, good, tried in _slabs(volume, codes, units):
         parts.append(values[good])
-        count += np.count_nonzero(tried)
+        count += int(np.count_nonzero(tried))
     return _statistics(parts, count)
 
 
@@ -113,7 +108,7 @@ def _statistics(parts: list[np.ndarray], tried: int) -> Row:
         filled += part.size
     row: Row = {
         "n_voxels": filled,
-        "n_mask": int(tried),
+        "n_mask": tried,
         "fitted_fraction": filled / tried if tried else None,
     }
     if not filled:

@@ -64,7 +64,7 @@ def _draw(
     from qmrifit.report.sections import draw_section
 
     storage = partial(open_storage, path.parent, options)
-    sections = [draw_section(fit, plan.roots.values(), storage) for fit in fits]
+    sections = [draw_section(fit, plan.roots, storage) for fit in fits]
     motion = {fit.name: context["motion"].get(fit.name, []) for fit in fits}
     others = {
         item.fit.name: [

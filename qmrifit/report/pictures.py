@@ -10,7 +10,7 @@ from PIL import Image
 
 from qmrifit.report.planes import View
 
-_WIDTH, _HEIGHT, _MARGIN = 570, 200, 14
+_MARGIN = 14
 # A row of voxels, or a thin slab seen from its side, stays visible.
 _THINNEST = 14
 
@@ -37,18 +37,23 @@ def outline_path(inside: np.ndarray) -> str:
     return "".join(strokes)
 
 
+def panel_size(view: View) -> tuple[int, int]:
+    """In CSS pixels: the page fits two panels of three planes in a row, or three of a single slice."""
+    return (570, 200) if len(view.planes) > 1 else (375, 300)
+
+
 def draw_planes(view: View, images: Sequence[str], title: str, masks: Sequence[np.ndarray] = ()) -> Markup:
     """Side by side on one scale. `images` are data URIs, and `masks` are drawn as outlines."""
-    planes = view.planes
+    planes, (panel_width, panel_height) = view.planes, panel_size(view)
     scale = min(
-        (_WIDTH - 2 * _MARGIN * len(planes)) / sum(plane.width for plane in planes),
-        (_HEIGHT - 2 * _MARGIN) / max(plane.height for plane in planes),
+        (panel_width - 2 * _MARGIN * len(planes)) / sum(plane.width for plane in planes),
+        (panel_height - 2 * _MARGIN) / max(plane.height for plane in planes),
     )
-    gap = (_WIDTH - scale * sum(plane.width for plane in planes)) / len(planes)
+    gap = (panel_width - scale * sum(plane.width for plane in planes)) / len(planes)
     parts, left = [], gap / 2
     for number, (plane, uri) in enumerate(zip(planes, images)):
         width, height = max(_THINNEST, scale * plane.width), max(_THINNEST, scale * plane.height)
-        x, y = left + (scale * plane.width - width) / 2, (_HEIGHT - height) / 2
+        x, y = left + (scale * plane.width - width) / 2, (panel_height - height) / 2
         box = Markup(
             'x="{:.1f}" y="{:.1f}" width="{:.1f}" height="{:.1f}" preserveAspectRatio="none"'
         ).format(x, y, width, height)
@@ -60,11 +65,11 @@ def draw_planes(view: View, images: Sequence[str], title: str, masks: Sequence[n
                     box, columns, rows, outline_path(masks[number])
                 )
             )
-        middle, level = x + width / 2, _HEIGHT / 2
+        middle, level = x + width / 2, panel_height / 2
         places = ((x - 6, level), (x + width + 6, level), (middle, y + height + 7), (middle, y - 7))
         for label, (across, down) in zip(plane.labels, places):
             parts.append(Markup('<text x="{:.1f}" y="{:.1f}">{}</text>').format(across, down + 3.5, label))
         left += scale * plane.width + gap
     return Markup('<svg class="planes" role="img" aria-label="{}" viewBox="0 0 {} {}">{}</svg>').format(
-        title, _WIDTH, _HEIGHT, Markup().join(parts)
+        title, panel_width, panel_height, Markup().join(parts)
     )

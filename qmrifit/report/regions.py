@@ -10,7 +10,7 @@ from qmrifit.bids.names import build_name
 from qmrifit.bids.segmentation import label_names
 from qmrifit.images.grid import Grid
 from qmrifit.images.nifti import read_image
-from qmrifit.images.volume import Buffer, Storage, Stored
+from qmrifit.images.volume import Storage, Stored
 
 # Any other space is a template's, which the affines do not relate to the maps.
 _NATIVE_SPACES = (None, "T1w", "T2w", "anat", "orig", "native", "individual", "scanner")
@@ -29,7 +29,7 @@ class Segmentation:
         if source.matches(grid):
             return self.labels
         matrix = (np.linalg.inv(source.affine) @ grid.affine)[:3]
-        buffer: Buffer = storage.allocate(grid.size, np.float32)
+        buffer = storage.allocate(grid.size, np.float32)
         for start, stop in grid.slabs:
             voxels = np.array(np.unravel_index(np.arange(start, stop), grid.shape, order="F"))
             nearest = np.floor(matrix[:, :3] @ voxels + matrix[:, 3:] + 0.5).astype(np.int64)
