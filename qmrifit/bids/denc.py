@@ -46,7 +46,8 @@ class _Table:
         for number, row in enumerate(rows, 1):
             if len(row) != len(header):
                 raise self.refuse(
-                    f"row {number} has {len(row)} values for {len(header)} columns. Write n/a where there is none."
+                    f"row {number} has {len(row)} values for {len(header)} columns. "
+                    "Write n/a where there is none."
                 )
         self.columns, self.size = dict(zip(header, zip(*rows))), len(rows)
 

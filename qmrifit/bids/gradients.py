@@ -58,7 +58,7 @@ def linear_encoding(bvals: np.ndarray, bvecs: np.ndarray, notes: Notes) -> tuple
     vectors = bvecs.T if len(bvecs) == 3 else bvecs
     if len(vectors) != b.size:
         raise ValueError(
-            f"bval has {b.size} values, but bvec has {len(vectors)} vectors. Give one of each for every volume."
+            f"bval has {b.size} values, but bvec has {len(vectors)} vectors. Give each volume both."
         )
     for volume in np.flatnonzero(~((b >= 0) & (b < B_IMPOSSIBLE))):
         raise ValueError(f"b is {b[volume] / B_UNIT:g} for volume {volume} (from 0). Give it in s/mm².")
@@ -75,9 +75,10 @@ def linear_encoding(bvals: np.ndarray, bvecs: np.ndarray, notes: Notes) -> tuple
     vectors = np.where(missing[:, None], 0.0, vectors / np.maximum(lengths, 1e-6)[:, None])
     weighted = b > B_ZERO
     if np.any(np.abs(lengths[weighted] - 1) > 0.02):
-        seen = f"The vectors of bvec have lengths from {lengths[weighted].min():.3g} to {lengths[weighted].max():.3g}"
+        shortest, longest = lengths[weighted].min(), lengths[weighted].max()
+        seen = f"The vectors of bvec have lengths from {shortest:.3g} to {longest:.3g}"
         # Some protocols state one b-value, and reach the lower shells by shortening the vectors.
-        if np.ptp(b[weighted]) <= B_ZERO and abs(lengths[weighted].max() - 1) <= 0.02:
+        if np.ptp(b[weighted]) <= B_ZERO and abs(longest - 1) <= 0.02:
             b = np.where(weighted, b * lengths**2, b)
             notes.warn(f"{seen} at one b-value: each b is multiplied by its squared length.")
         else:

@@ -96,7 +96,7 @@ def _trapezoids(pair: _Subevent, origin: float, notes: Notes) -> Iterator[_Lobe]
         if not timing.any():
             if len(stated) != 1:
                 raise WaveformError(
-                    f"{pair.name} has an amplitude on {'xyz'[axis]} but no duration. Give its t_r, t_p and t_f."
+                    f"{pair.name} has an amplitude on {'xyz'[axis]} but no duration. Give t_r, t_p and t_f."
                 )
             timing = stated[0]
             notes.assume("A gr_pair axis with an amplitude but no duration takes the other axes' timing.")

@@ -2,8 +2,9 @@
 
 Tables, one block for each encoding of a slice: an orthonormal basis of the design (size x n), its rank,
 and the readout (9 x size) from coefficients to ln S0, xx, yy, zz, xy, xz, yz of D, and the covariance's
-shares of <tr(D D)> and <tr(D)^2>; and 1 for each signal that is used. Then the rotation into the colours' axes.
-Fixed: the block's number from 1, if there are several. Outputs: FA, MD, S0, three colours, microscopic FA.
+shares of <tr(D D)> and <tr(D)^2>; and 1 for each signal that is used. Then the rotation into the
+colours' axes. Fixed: the block's number from 1, if there are several.
+Outputs: FA, MD, S0, three colours, microscopic FA.
 """
 
 import math

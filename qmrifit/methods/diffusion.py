@@ -1,6 +1,6 @@
 """DTI and QTI: the diffusion tensor, and microscopic anisotropy where the b-tensors have several shapes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,7 @@ MAX_B = Setting(
 QTI_NEEDS = (
     "linear with planar or spherical encoding, at two or more b-values above 0, in 15 or more directions"
 )
+THIRD_ORDER_NEEDS = "about four b-values above 0 for each shape, spread evenly up to 2000 s/mm² or so"
 _MAPS = [
     Output("FA", "FA", "1", "dwi", description="Fractional anisotropy of the diffusion tensor."),
     Output("ADC", "ADC", "mm^2/s", "dwi", description="Mean diffusivity."),
@@ -44,6 +45,21 @@ _MAPS = [
 _MICRO = Output("microFA", "FA", "1", "dwi", "micro", description="Microscopic fractional anisotropy.")
 
 
+class _Interleaved(Volume):
+    """Each slice from the volume that `choices` names for it."""
+
+    def __init__(self, volumes: Sequence[Volume], choices: np.ndarray) -> None:
+        self.grid, self.volumes, self.choices = volumes[0].grid, volumes, choices
+
+    def read(self, start: int, stop: int, indices: np.ndarray | None = None) -> np.ndarray:
+        area = self.grid.shape[0] * self.grid.shape[1]
+        pieces = [
+            self.volumes[self.choices[index]].read(max(start, index * area), min(stop, (index + 1) * area))
+            for index in range(start // area, (stop - 1) // area + 1)
+        ]
+        return np.concatenate(pieces)[slice(None) if indices is None else indices]
+
+
 class _SliceNumber(Volume):
     """From 1, since the kernels take only positive known values."""
 
@@ -55,15 +71,31 @@ class _SliceNumber(Volume):
         return (voxels // (self.grid.shape[0] * self.grid.shape[1]) + 1).astype(np.float32)
 
 
+def _least_weighted(volumes: Sequence[Volume], b: np.ndarray) -> list[Volume]:
+    """Bright images for the mask. In slice-wise encoding no volume is bright in every slice."""
+    order = np.argsort(b, axis=1, kind="stable")
+    if len(b) == 1:
+        return [volumes[volume] for volume in order[0, :3]]
+    return [_Interleaved(volumes, order[:, 0])]
+
+
 def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
     encoding, session = series.encoding, series.session
     tensors, b = encoding.tensors, b_values(encoding.tensors)
+    order = session.settings[method].get("order", 1)
+    if order == 3 and not tensor_design.determines(tensors, order):
+        raise collection.refuse(
+            f"QTI.order is 3, which takes {THIRD_ORDER_NEEDS}. Pass --option QTI.order=2."
+        )
+    if order == 3:
+        collection.notes.corrected("The three isotropic terms of third order in b were fitted too.")
     if method == "DTI":
         used = tensor_design.low_b(tensors, session.settings["DTI"]["max_b"], collection.notes)
     else:
         used = np.ones(b.shape, bool)
     protocol = {
         "btensors": tensors.tolist(),
+        "order": order,
         "used": used.tolist(),
         "vectors": None if encoding.vectors is None else encoding.vectors.tolist(),
         "slices": encoding.slices,
@@ -75,7 +107,7 @@ def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
         f"{', slice by slice' if len(b) > 1 else ''}, up to b = {b.max() / B_UNIT:.0f} s/mm²."
     )
     outputs = [*_MAPS, *[_MICRO] * (method == "QTI"), *encoding_tables.planned(tensors)]
-    parameters = tensor_design.model(tensors, used, method == "QTI", np.eye(3)).parameters
+    parameters = tensor_design.model(tensors, used, order, np.eye(3)).parameters
     spare = bool(used.any(axis=0).sum() > parameters)
     return session.job(method, collection, reason, series.inputs, outputs, protocol, None, spare)
 
@@ -93,13 +125,13 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         return []
     tensors, own = series.encoding.tensors, series.collection
     asked = {name.upper() for name in session.options.method}
-    if tensor_design.determines(tensors, covariance=True):
+    if tensor_design.determines(tensors, order=2):
         jobs = [_job("QTI", series, own)]
         if "DTI" in asked:  # The plain names stay QTI's.
             apart = replace(own.subset(own.members), entities=own.entities | {"desc": "DTI"})
             jobs.append(_job("DTI", series, apart))
         return jobs
-    if not tensor_design.determines(tensors, covariance=False):
+    if not tensor_design.determines(tensors, order=1):
         raise own.refuse(tensor_design.why_no_tensor(tensors))
     if not is_linear(tensors):
         cause = f"encodings do not determine microscopic FA, which takes {QTI_NEEDS}."
@@ -132,11 +164,11 @@ def fit(workspace: "Workspace") -> Mapping[str, Any]:
     volumes, b = _signals(workspace, used.shape[1]), b_values(tensors) / B_UNIT
     chosen = [volume for volume in np.argsort(b.mean(axis=0), kind="stable") if used[:, volume].any()]
     signals = [volumes[volume] for volume in chosen]
-    workspace.set_mask(signals[:3])
+    workspace.set_mask(_least_weighted(volumes, b))
 
     rotation, by_slice = to_world(workspace.grid.affine), len(tensors) > 1
     maps: dict[str, Any] = workspace.fit(
-        tensor_design.model(tensors[:, chosen], used[:, chosen], job.method == "QTI", rotation),
+        tensor_design.model(tensors[:, chosen], used[:, chosen], protocol["order"], rotation),
         signals,
         [_SliceNumber(workspace.grid)] * by_slice,
         None if by_slice else Axis("b (s/mm²)", b[0, chosen].tolist()),
@@ -174,8 +206,16 @@ QTI = Method(
     "unweighted fit, with negative eigenvalues set to 0 and microscopic FA limited to 0 to 1",
     references=("Westin et al. 2016, NeuroImage 135:345",),
     fit=fit,
-    settings=(NOISE,),
-    limits=f"{_LIMITS} The expansion ends at second order, which biases it at high b and in free water. "
-    "Microscopic FA is noisy where it is low.",
+    settings=(
+        Setting(
+            "order",
+            2,
+            "3 adds the isotropic terms of third order in b: less bias, and three to four times the noise.",
+            limits=(2, 3),
+        ),
+        NOISE,
+    ),
+    limits=f"{_LIMITS} At second order, microscopic FA is up to 0.03 too low where two tracts cross and 0.09 "
+    "where three do, with b up to 2000 s/mm². It is noisy where it is low.",
 )
 STAGE = Stage("dwi", (DTI, QTI), plan)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from qmrifit.bids.gradients import B_IMPOSSIBLE, B_UNIT, b_values, linear_encoding
 from qmrifit.kernels.voxels import evaluate
 from qmrifit.methods import tensor_design
-from qmrifit.methods.diffusion import MAX_B, QTI_NEEDS
+from qmrifit.methods.diffusion import MAX_B, QTI_NEEDS, THIRD_ORDER_NEEDS
 from qmrifit.notes import Notes
 
 _BATCH = 1 << 12
@@ -37,25 +37,34 @@ def dti(
     else:
         raise ValueError("Give either bvals and bvecs, or btensors.")
     series = _series(signals, tensors)
-    if not tensor_design.determines(tensors, covariance=False):
+    if not tensor_design.determines(tensors, order=1):
         raise ValueError(f"The series cannot be fitted: {tensor_design.why_no_tensor(tensors)}")
     if not max_b >= 0:
         raise ValueError(f"max_b is {max_b}. Give a b-value in s/mm², or 0 to use every volume.")
     used = tensor_design.low_b(tensors, max_b, notes)[0]
     for text in notes.warnings:
         warnings.warn(text, stacklevel=2)
-    maps = _fit(series, tensors, used, mask, covariance=False)
+    maps = _fit(series, tensors, used, mask, order=1)
     del maps["microFA"]
     return maps
 
 
-def qti(signals: ArrayLike, btensors: ArrayLike, *, mask: ArrayLike | None = None) -> dict[str, np.ndarray]:
-    """Fit the mean and covariance of the tensors. As `dti`, but from every volume, and with microFA too."""
+def qti(
+    signals: ArrayLike, btensors: ArrayLike, *, mask: ArrayLike | None = None, order: int = 2
+) -> dict[str, np.ndarray]:
+    """Fit the mean and covariance of the tensors. As `dti`, but from every volume, and with microFA too.
+
+    `order` 3 adds the isotropic terms of third order in b, for less bias and more noise.
+    """
+    if order not in (2, 3):
+        raise ValueError(f"order is {order}. Give 2 or 3.")
     tensors = _checked(btensors)
     series = _series(signals, tensors)
-    if not tensor_design.determines(tensors, covariance=True):
+    if not tensor_design.determines(tensors, order=2):
         raise ValueError(f"The b-tensors do not determine microscopic FA, which takes {QTI_NEEDS}.")
-    return _fit(series, tensors, np.ones(tensors.shape[1], bool), mask, covariance=True)
+    if not tensor_design.determines(tensors, order):
+        raise ValueError(f"order is 3, which takes {THIRD_ORDER_NEEDS}. Give 2.")
+    return _fit(series, tensors, np.ones(tensors.shape[1], bool), mask, order)
 
 
 def _checked(btensors: ArrayLike) -> np.ndarray:
@@ -77,19 +86,20 @@ def _series(signals: ArrayLike, tensors: np.ndarray) -> np.ndarray:
     series = np.atleast_1d(signals)
     if series.shape[-1] != tensors.shape[1]:
         raise ValueError(
-            f"signals has {series.shape[-1]} volumes on its last axis, but there are {tensors.shape[1]} encodings."
+            f"signals has {series.shape[-1]} volumes (its last axis), but there are "
+            f" {tensors.shape[1]} encodings."
         )
     return np.abs(series) if np.iscomplexobj(series) else series
 
 
 def _fit(
-    series: np.ndarray, tensors: np.ndarray, used: np.ndarray, mask: ArrayLike | None, covariance: bool
+    series: np.ndarray, tensors: np.ndarray, used: np.ndarray, mask: ArrayLike | None, order: int
 ) -> dict[str, np.ndarray]:
     shape, rows = series.shape[:-1], series.reshape(-1, series.shape[-1])
     inside = np.ones(shape, bool) if mask is None else np.asarray(mask, bool)
     if inside.shape != shape:
         raise ValueError(f"mask has the shape {inside.shape}, but one volume has {shape}.")
-    model = tensor_design.model(tensors[:, used], used[None, used], covariance, np.eye(3))
+    model = tensor_design.model(tensors[:, used], used[None, used], order, np.eye(3))
     values, status = np.zeros((len(model.outputs), len(rows)), np.float32), np.zeros(len(rows), np.uint8)
     voxels = np.flatnonzero(inside)
     for first in range(0, voxels.size, _BATCH):

@@ -1,6 +1,7 @@
 """What a set of b-tensors determines, and the tables with which the tensor kernel fits it.
 
-Tensors are in s/m², of shape (slices, volumes, 3, 3), with one slice if all slices are alike.
+Tensors are in s/m², of shape (slices, volumes, 3, 3), with one slice if all slices are alike. The order
+is that of the cumulant expansion: 1 is DTI and 2 is QTI.
 """
 
 from dataclasses import dataclass
@@ -37,16 +38,20 @@ class _Design:
     gain: float
 
 
-def _design(tensors: np.ndarray, used: np.ndarray, covariance: bool, scale: float) -> _Design:
-    """With b in units of `scale`. Linear and spherical encodings fix only 16 of C's 21 elements, but enough."""
+def _design(tensors: np.ndarray, used: np.ndarray, order: int, scale: float) -> _Design:
+    """With b in units of `scale`. Linear and spherical encodings fix only 16 of C's 21 elements: enough."""
     b = tensors[..., ROWS, COLUMNS] * _FACTORS / scale
     columns = [np.ones((*used.shape, 1)), -b]
-    wanted = np.zeros((9, 28 if covariance else 7))
+    wanted = np.zeros((9, (7, 28, 31)[order - 1]))
     wanted[:7, :7] = np.diag([1, *(1 / _FACTORS)])
-    if covariance:
+    if order > 1:
         columns.append(0.5 * b[..., _PAIRS[0]] * b[..., _PAIRS[1]] * _PAIR_FACTORS)
-        wanted[7, 7:] = _PAIRS[0] == _PAIRS[1]
-        wanted[8, 7:] = (_PAIRS[1] < 3) * _PAIR_FACTORS
+        wanted[7, 7:28] = _PAIRS[0] == _PAIRS[1]
+        wanted[8, 7:28] = (_PAIRS[1] < 3) * _PAIR_FACTORS
+    if order > 2:
+        # Of the third cumulant's 56 elements, only the three that no rotation changes.
+        first, second, third = ((np.linalg.eigvalsh(tensors / scale) ** n).sum(axis=-1) for n in (1, 2, 3))
+        columns.append(np.stack([first**3, first * second, third], axis=-1))
     left, strengths, right = np.linalg.svd(np.concatenate(columns, -1) * used[..., None], full_matrices=False)
     kept = strengths > _WEAKEST * strengths[:, :1]
     right = right * kept[..., None]
@@ -60,19 +65,19 @@ def _design(tensors: np.ndarray, used: np.ndarray, covariance: bool, scale: floa
     return _Design(left.swapaxes(1, 2), kept.sum(axis=1), readout * units[:, None], float(gain))
 
 
-def determines(tensors: np.ndarray, covariance: bool) -> bool:
-    """Whether the tensor can be fitted, or with `covariance` microscopic anisotropy too."""
+def determines(tensors: np.ndarray, order: int) -> bool:
+    """Whether the tensor can be fitted, and above the first order microscopic anisotropy too."""
     b = b_values(tensors)
-    if b.max() <= B_ZERO or (covariance and is_linear(tensors)):
+    if b.max() <= B_ZERO or (order > 1 and is_linear(tensors)):
         return False
-    return _design(tensors, np.ones(b.shape, bool), covariance, b.max()).gain < _MOST_GAIN
+    return _design(tensors, np.ones(b.shape, bool), order, b.max()).gain < _MOST_GAIN
 
 
 def why_no_tensor(tensors: np.ndarray) -> str:
     b = b_values(tensors) / B_UNIT
     return (
-        f"its {b.shape[1]} volume(s), with b from {b.min():.4g} to {b.max():.4g} s/mm², do not determine a tensor"
-        f"{' in every slice' if len(b) > 1 else ''}. That takes six well-spread directions above "
+        f"its {b.shape[1]} volume(s), with b from {b.min():.4g} to {b.max():.4g} s/mm², do not determine "
+        f"a tensor{' in every slice' if len(b) > 1 else ''}. That takes six well-spread directions above "
         f"b = {B_ZERO / B_UNIT:g}, and b = 0 or a second shell. Check the encodings and their units."
     )
 
@@ -83,7 +88,7 @@ def low_b(tensors: np.ndarray, max_b: float, notes: Notes) -> np.ndarray:
     used = b <= (limit + B_ZERO if limit else np.inf)
     if used.all():
         return used
-    if _design(tensors, used, False, limit).gain < _MOST_GAIN_OF_SUBSET:
+    if _design(tensors, used, 1, limit).gain < _MOST_GAIN_OF_SUBSET:
         what = "volumes" if len(b) == 1 else "slices"
         notes.assume(
             f"The tensor is fitted to the {used.sum()} of {used.size} {what} with b up to {max_b:g} s/mm² "
@@ -97,9 +102,9 @@ def low_b(tensors: np.ndarray, max_b: float, notes: Notes) -> np.ndarray:
     return np.ones_like(used)
 
 
-def model(tensors: np.ndarray, used: np.ndarray, covariance: bool, rotation: np.ndarray) -> VoxelModel:
+def model(tensors: np.ndarray, used: np.ndarray, order: int, rotation: np.ndarray) -> VoxelModel:
     """`rotation` takes the tensors' axes to those of the colours."""
-    design = _design(tensors, used, covariance, b_values(tensors)[used].max())
+    design = _design(tensors, used, order, b_values(tensors)[used].max())
     size = design.basis.shape[1]
     tables = (design.basis, design.ranks, design.readout, used, rotation)
     return VoxelModel(

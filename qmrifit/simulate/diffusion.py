@@ -75,9 +75,8 @@ class DiffusionScans(Recorder):
         bvals = np.r_[np.zeros(unweighted), np.repeat(shells, directions)]
         bvecs = np.vstack([np.zeros((unweighted, 3)), *[spread_directions(directions)] * len(shells)])
         played = [np.outer(_dephasing([0], _amplitude([0], b))[:, 0], axis) for b, axis in zip(bvals, bvecs)]
-        scan, stem = self._diffusion_series(played, entities, grid), self._stem("dwi", "dwi", entities)
-        np.savetxt(self.root / f"{stem}.bval", bvals[None], "%g")
-        np.savetxt(self.root / f"{stem}.bvec", bvecs.T, "%.8f")
+        scan = self._diffusion_series(played, entities, grid)
+        self._write_tables(bvals, bvecs, entities)
         return scan
 
     def qti(
@@ -89,7 +88,7 @@ class DiffusionScans(Recorder):
         entities: Entities = None,
         grid: Grid | None = None,
     ) -> Scan:
-        """A series with aDWI-BIDS denc files. With `by_slice`, each slice takes its encodings in another order."""
+        """A series with aDWI-BIDS denc files. With `by_slice`, each slice has its own order of encodings."""
         amplitudes = [round(_amplitude(SHAPES[shape], max(shells)), 3) for shape in shapes]
         # The angles that turn x, the axis of every shape, into each direction.
         x, y, z = spread_directions(directions).T
@@ -120,12 +119,20 @@ class DiffusionScans(Recorder):
         ]
         Path(f"{stem}.tsv").write_text("".join("\t".join(map(str, line)) + "\n" for line in lines), "utf-8")
         export.ignore(self.root, "*_denc.*")
+        # BIDS demands these too, though they can give only the size and the axis of each encoding.
+        axes = Rotation.from_euler("xyz", [row[1:4] for row in rows], degrees=True).apply([1, 0, 0])
+        self._write_tables(np.array([max(shells) * row[4] ** 2 for row in rows]), axes, entities)
         return scan
 
     def diffusion_truth(self, grid: Grid | None = None) -> dict[str, np.ndarray]:
         """FA, ADC (mm²/s), microFA and colFA; and the region, as a position in `fibres.REGIONS`."""
         region = fibres.regions(grid or self.grid, self._head(grid).tissue)
         return fibres.true_maps(region) | {"region": region}
+
+    def _write_tables(self, bvals: np.ndarray, bvecs: np.ndarray, entities: Entities) -> None:
+        stem = self.root / self._stem("dwi", "dwi", entities)
+        np.savetxt(f"{stem}.bval", bvals[None], "%g")
+        np.savetxt(f"{stem}.bvec", bvecs.T, "%.8f")
 
     def _diffusion_series(
         self,

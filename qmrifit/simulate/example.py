@@ -75,7 +75,7 @@ def _dwi(scanner: Scanner) -> None:
 
 
 def _qti(scanner: Scanner) -> None:
-    scanner.qti()
+    scanner.qti(shapes=("linear", "spherical"))
 
 
 SESSIONS: dict[str, Callable[[Scanner], None]] = {

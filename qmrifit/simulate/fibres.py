@@ -33,14 +33,21 @@ REGIONS = {
     "left-right": [_pool(_X, _AXON)],
     "front-back": [_pool(_Y, _AXON)],
     "oblique": [_pool(_OBLIQUE, _AXON)],
-    "crossing": [_pool(axis, _AXON) for axis in (_X, _Y, _Z)],
+    "two crossing": [_pool(axis, _AXON) for axis in (_X, _Y)],
+    "three crossing": [_pool(axis, _AXON) for axis in (_X, _Y, _Z)],
 }
 
 
 def regions(grid: Grid, tissue: Tissue) -> np.ndarray:
-    """Each voxel's position in REGIONS. White matter is cut into tracts, and a part where three cross."""
+    """Each voxel's position in REGIONS. White matter is cut into tracts, and parts where they cross."""
     x, y, z = grid.points()
-    places = {"crossing": y > 25, "left-right": np.abs(x) < 14, "front-back": x < 0, "oblique": z > 0}
+    places = {
+        "two crossing": y > 25,
+        "three crossing": y < -40,
+        "left-right": np.abs(x) < 14,
+        "front-back": x < 0,
+        "oblique": z > 0,
+    }
     tracts = np.select(list(places.values()), [list(REGIONS).index(name) for name in places], LABELS["WM"])
     return np.where(tissue.label == LABELS["WM"], tracts, tissue.label)
 
