@@ -233,3 +233,12 @@ def test_drawing_does_not_import_matplotlib(small, raw, out):
     script = "import sys, qmrifit; qmrifit.run(*sys.argv[1:]); sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script, raw, out]).returncode == 0
     assert (out / "sub-01.html").is_file()
+
+
+def test_colour_fa_is_drawn_in_colour_and_left_out_of_the_group_table(small, raw, out):
+    small.dwi()
+    page = report(raw, out)
+    assert [image.mode for image in pictures(figure(page, "colFA")).values()] == ["RGB"] * 3
+    qmrifit.run(raw, out, "group")
+    table = (out / "group.tsv").read_text()
+    assert "\tFA\t" in table and "colFA" not in table

@@ -85,7 +85,7 @@ def histogram(sample: np.ndarray, scale: Scale, units: str, width: int) -> Marku
             width - 100, bar
         ),
         *_bottom_axis(axis, 51, width // 60),
-        _text(width - 66, 50, units, "start"),
+        _text(width - 66, 50, "no unit" if units == "1" else units, "start"),
     ]
     return _svg(f"Histogram and colour bar, in {units}", width, 70, parts)
 

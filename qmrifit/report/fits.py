@@ -80,7 +80,7 @@ def read_fits(out_dir: Path, participant: str) -> list[Fit]:
 
 
 def open_storage(out_dir: Path, options: Options) -> Storage:
-    """Room for one image. Up to three are open at once, and a larger one goes to a scratch file."""
+    """A share of the memory, as up to three are open at once. What exceeds it goes to a scratch file."""
     memory = options.mem_mb or allowed_memory_mb()
     return Storage(0.15 * max(0, memory - _BASE_MB) * 2**20, out_dir / layout.LOGS)
 

@@ -72,11 +72,13 @@ def _slabs(
 
 
 def _whole(volume: Stored, codes: Stored | None, units: str) -> Row:
-    parts, count = [], 0
+    # Only the part that is filled takes memory.
+    kept, filled, count = np.empty(volume.grid.size, np.float32), 0, 0
     for _, values, good, tried in _slabs(volume, codes, units):
-        parts.append(values[good])
-        count += int(np.count_nonzero(tried))
-    return _statistics(parts, count)
+        own = values[good]
+        kept[filled : filled + own.size] = own
+        filled, count = filled + own.size, count + int(np.count_nonzero(tried))
+    return _statistics(kept[:filled], count)
 
 
 def _by_region(
@@ -95,17 +97,13 @@ def _by_region(
                 parts[label].append(own[estimated])
     for label, count in sorted(counts.items()):
         region = {"region": segmentation.names.get(label) or f"label-{label}", "region_index": label}
-        yield region | {"segmentation": segmentation.name} | _statistics(parts[label], count)
+        values = np.concatenate(parts.pop(label, None) or [np.empty(0, np.float32)])
+        yield region | {"segmentation": segmentation.name} | _statistics(values, count)
 
 
-def _statistics(parts: list[np.ndarray], tried: int) -> Row:
-    """Empties `parts`, so that the values are not held twice."""
-    values = np.empty(sum(part.size for part in parts), np.float32)
-    filled = 0
-    while parts:
-        part = parts.pop()
-        values[filled : filled + part.size] = part
-        filled += part.size
+def _statistics(values: np.ndarray, tried: int) -> Row:
+    """Reorders `values`."""
+    filled = values.size
     row: Row = {
         "n_voxels": filled,
         "n_mask": tried,

@@ -36,7 +36,7 @@ def check_motion(
     found = known_motion(out_dir, plan.participant, fits)
     current = {fit.name: fit.record["fingerprint"] for fit in fits if not fit.stale}
     jobs = {records.record_path(out_dir, job).stem: job for job in plan.jobs}
-    unchecked = [name for name in jobs if name in current and name not in found]
+    unchecked = [name for name in jobs if name in current and (options.overwrite or name not in found)]
     if options.register or not unchecked:
         return found
     from qmrifit.running.motion import motion_warnings

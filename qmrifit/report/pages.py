@@ -7,6 +7,7 @@ from qmrifit.atomic import write_file
 from qmrifit.version import __version__
 
 TEMPLATES = Path(__file__).with_name("templates")
+_SYMBOLS = {"percent": "%", "degrees": "°", "mm^2/s": "mm²/s", "arbitrary": "", "1": ""}
 
 
 def write_page(path: Path, template: str, **context: Any) -> None:
@@ -21,8 +22,13 @@ def write_page(path: Path, template: str, **context: Any) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": number, "percent": _percent, "plain": plain}
+    environment.filters |= {"number": number, "percent": _percent, "plain": plain, "symbol": _symbol}
     write_file(path, environment.get_template(template).render(version=__version__, **context))
+
+
+def _symbol(units: str) -> str:
+    """The units as they follow a number."""
+    return _SYMBOLS.get(units, units)
 
 
 def _percent(share: float | None) -> str:

@@ -126,6 +126,8 @@ class _Painter:
 
     def _paint(self, panel: Panel, suffix: str, volume: Volume, view: View, codes: Stored | None) -> Panel:
         sample = self._sample(volume, codes, panel.units)
+        if panel.kind == "b1" and (measured := sample[sample != 100]).size:
+            sample = measured  # Some tools pad a B1 map with the nominal value.
         scale = choose_scale(suffix, "map" if panel.kind == "b1" else panel.kind, sample)
         images = []
         for index, cut in enumerate(view.cut(volume)):
