@@ -97,7 +97,7 @@ def _by_region(
                 parts[label].append(own[estimated])
     for label, count in sorted(counts.items()):
         region = {"region": segmentation.names.get(label) or f"label-{label}", "region_index": label}
-        values = np.concatenate(parts.pop(label, None) or [np.empty(0, np.float32)])
+        values = np.concatenate([np.empty(0, np.float32), *parts.pop(label, [])])
         yield region | {"segmentation": segmentation.name} | _statistics(values, count)
 
 
