@@ -12,8 +12,6 @@ from qmrifit.images.volume import Volume, finite
 # An axis with fewer voxels shows no motion along it.
 SHORTEST_AXIS = 10
 _MOST_VOXELS = 1_200_000
-# In voxels. Less leaves the noise and the interpolation to prefer whole-voxel shifts.
-_BLUR = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +48,12 @@ class Picture:
         """The axes that are long enough to show motion."""
         return [axis for axis, size in enumerate(self.values.shape) if size >= SHORTEST_AXIS]
 
-    def blurred(self, size: float) -> "Picture":
-        """With voxels of about `size` mm. The slices of a thin image are averaged."""
+    def blurred(self, size: float, blur: float) -> "Picture":
+        """With voxels of about `size` mm, blurred by `blur` of them. A thin image's slices are averaged."""
         factors = _factors(self.grid, size)
         factors = np.where(np.array(self.values.shape) < SHORTEST_AXIS, self.values.shape, factors)
         affine = self.affine @ _binning(factors)
-        widths = _BLUR * size / np.linalg.norm(affine[:3, :3], axis=0)
+        widths = blur * size / np.linalg.norm(affine[:3, :3], axis=0)
         values = _binned(self.values, factors)
         widths = np.where(np.array(values.shape) > 1, np.minimum(widths, 4), 0)
         return Picture(gaussian_filter(values, widths, mode="nearest", truncate=3), affine, self.source)

@@ -2,18 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qmrifit.images.patches import Motion, Reference, finest_size, obstacle
+from qmrifit.images.patches import UNLIKE, Motion, Reference, finest_size, obstacle
 from qmrifit.images.picture import Picture
 
 _SEARCH_VOXELS = 60_000
 _SEARCH_SAMPLES = 8000
-_LEAST_AGREEMENT = 0.5
-# More than a head can move in a coil.
-_MOST_DEGREES, _MOST_SHIFT_MM = 20.0, 40.0
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -41,20 +39,45 @@ def register(reference: Reference, other: Picture) -> Motion:
     """Call it within `one_itk_thread`."""
     if why := obstacle(reference.picture, other):
         raise Unregistrable(why)
-    motion, start = reference.match(other), _search(reference.picture, other)
-    found = None if start is None else reference.match(other, start)
-    # A symmetric object fits as well when it is turned, so the search has to beat the fit from rest.
-    if found and (not motion or 1 - found.agreement < 0.95 * (1 - motion.agreement)):
-        motion = found
-    if not motion or not motion.agreement > _LEAST_AGREEMENT:
-        raise Unregistrable("the images have too little in common")
-    if motion.degrees > _MOST_DEGREES or motion.shift > _MOST_SHIFT_MM:
-        raise Unregistrable(
-            f"the best match, {motion.shift:.0f} mm and {motion.degrees:.0f}° away, is implausible"
-        )
-    if not motion.error < 0.5 * finest_size(reference.picture, other):
-        raise Unregistrable(f"the images leave its position uncertain by {motion.error:.1f} mm")
-    return motion
+    size, start = finest_size(reference.picture, other), _search(reference.picture, other)
+    # Both ways, since an edge of one image may be missing from the other, as where a tissue is nulled.
+    forward = _refine(reference, other, start)
+    backward = _refine(Reference(other), reference.picture, None if start is None else np.linalg.inv(start))
+    found = [motion for motion in (forward, backward and backward.inverse()) if motion]
+    sound = [motion for motion in found if not _doubt(motion, size)]
+    if not sound:
+        raise Unregistrable(_doubt(found[0], size) if found else UNLIKE)
+    first, last = sound[0], sound[-1]
+    gap = replace(first, matrix=np.linalg.inv(last.matrix) @ first.matrix).largest
+    if gap > size:
+        raise Unregistrable(f"its two best matches lie {gap:.1f} mm apart")
+    return _mean(first, last)
+
+
+def _refine(reference: Reference, other: Picture, start: np.ndarray | None) -> Motion | None:
+    motion, found = reference.match(other), None if start is None else reference.match(other, start)
+    if not found or found.flaw:
+        return motion
+    # A symmetric object fits as well when it is turned, so the search has to beat the match from rest.
+    return found if not motion or motion.flaw or found.gain > motion.gain + 0.02 else motion
+
+
+def _doubt(motion: Motion, size: float) -> str:
+    if motion.flaw:
+        return motion.flaw
+    if not motion.error < 0.5 * size:
+        return f"the images leave its position uncertain by {motion.error:.1f} mm"
+    if not motion.evident and motion.largest > size:
+        return "no match is clearly better than its present position"
+    return ""
+
+
+def _mean(first: Motion, second: Motion) -> Motion:
+    matrix, centre = (first.matrix + second.matrix) / 2, first.points.mean(axis=0)
+    left, _, right = np.linalg.svd(matrix[:3, :3])
+    matrix[:3, 3] += (matrix[:3, :3] - left @ right) @ centre
+    matrix[:3, :3] = left @ right
+    return replace(first, matrix=matrix, gain=(first.gain + second.gain) / 2)
 
 
 def _search(reference: Picture, other: Picture) -> np.ndarray | None:
@@ -71,7 +94,7 @@ def _search(reference: Picture, other: Picture) -> np.ndarray | None:
     frame[:, 3] = reference.affine @ [*(np.array(reference.values.shape) - 1) / 2, 1]
 
     def image(picture: Picture) -> Any:
-        picture = picture.blurred(size)
+        picture = picture.blurred(size, 0.8)
         values, affine = np.squeeze(picture.values), (np.linalg.inv(frame) @ picture.affine)[:count]
         # A few bright voxels would squeeze all tissue into one bin.
         values = np.minimum(values, np.quantile(values[values > 0], 0.995))

@@ -13,7 +13,7 @@ def other_scans(job: Job) -> list[str]:
 
 
 def anatomy(job: Job, scan: str | None = None) -> list[Input]:
-    """The images of a scan, by default the reference, whose sum shows where the head was. The best is first."""
+    """The images of a scan, by default the reference, whose sum shows where the head was."""
     own = [item for item in job.inputs if item.scan == (job.inputs[0].scan if scan is None else scan)]
     images = [item for item in own if item.part == "mag"] or [item for item in own if item.part == "real"]
     images = [item for item in images if item.role != "famp"]

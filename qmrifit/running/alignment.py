@@ -39,7 +39,7 @@ def align(workspace: Workspace) -> dict[str, str]:
         except Unregistrable as error:
             return str(error)
         voxels = min(motion.voxels(grid.affine) for grid in (inputs.grid, other.source))
-        return motion, voxels > _NEGLIGIBLE_VOXELS and motion.largest > 2 * motion.error
+        return motion, voxels > _NEGLIGIBLE_VOXELS and motion.evident
 
     with one_itk_thread():
         results = dict(zip(images, inputs.threads.each(measure, images)))
@@ -75,7 +75,7 @@ def align(workspace: Workspace) -> dict[str, str]:
                 "Applied": moved,
             }
         )
-    # A coil stays where it is, so each voxel had the sensitivity of the place that it was in during its contrast.
+    # A coil stays put, so each voxel had the sensitivity of the place where it lay during its contrast.
     motions |= {
         f"RB1{scan}": motions[scan] for scan in scans if scan in motions and f"RB1{scan}" in job.needs
     }

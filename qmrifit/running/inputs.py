@@ -75,7 +75,7 @@ class Inputs:
         return Formula(lambda values, covered: np.where(covered, values, 0), volume, self._covered)
 
     def move(self, motion: Mapping[str, np.ndarray]) -> None:
-        """Set `motion`. A voxel that left one scan's field of view is 0 in all, lest the rest be fitted with a 0."""
+        """Set `motion`. A voxel that left one scan's field of view is 0 in all, and so is not fitted."""
         self.motion = dict(motion)
         moved = {
             item.scan: self.series(item)[0].grid

@@ -6,6 +6,7 @@ from posixpath import basename
 import numpy as np
 
 from qmrifit.errors import CollectionError
+from qmrifit.images.grid import Grid
 from qmrifit.images.patches import Motion, Reference, obstacle
 from qmrifit.planning.job import Input, Job
 from qmrifit.planning.scans import anatomy, other_scans
@@ -15,7 +16,8 @@ _LIMIT_VOXELS = 0.5
 # Three whole heads at 1 mm, besides the reference. Of a longer series, scans are picked evenly.
 _MOST_VOXELS = 24_000_000
 _MOST_SCANS = 12
-_LEAST_AGREEMENT = 0.3
+# Images that agree less are compared both ways before motion is believed.
+_SURE_AGREEMENT = 0.85
 
 
 def motion_warnings(job: Job, roots: Mapping[str, str]) -> list[str]:
@@ -26,18 +28,18 @@ def motion_warnings(job: Job, roots: Mapping[str, str]) -> list[str]:
     try:
         with np.errstate(all="ignore"):
             for item, motion, voxels in _measure(job, roots):
+                name = basename(item.path) + (f" (volume {item.volume + 1})" if item.volumes > 1 else "")
                 moved.append(
-                    f"{basename(item.path)}{f' (volume {item.volume + 1})' if item.volumes > 1 else ''} by up to "
-                    f"{motion.largest:.1f} mm ({voxels:.1f} voxels: a shift of {motion.shift:.1f} mm and a turn of "
-                    f"{motion.degrees:.1f}°)"
+                    f"{name} by up to {motion.largest:.1f} mm ({voxels:.1f} voxels: a shift of "
+                    f"{motion.shift:.1f} mm and a turn of {motion.degrees:.1f}°)"
                 )
     except (CollectionError, OSError, ValueError, IndexError, MemoryError):
         pass  # The fit reports what is wrong with a file.
     if not moved:
         return []
     return [
-        f"The scans have moved. Against {basename(anatomy(job)[0].path)}: {'; '.join(moved)}. The maps are wrong "
-        "near edges. Align the scans with --register."
+        f"The scans have moved. Against {basename(anatomy(job)[0].path)}: {'; '.join(moved)}. "
+        "The maps are wrong near edges. Align the scans with --register."
     ]
 
 
@@ -52,7 +54,18 @@ def _measure(job: Job, roots: Mapping[str, str]) -> Iterator[tuple[Input, Motion
         item = items[pick]
         other = picture_of(job, [item], read if item.uri == first.uri else file_reader(roots))
         motion = None if obstacle(reference.picture, other) else reference.match(other)
-        if motion and motion.agreement > _LEAST_AGREEMENT:
-            voxels = min(motion.voxels(grid.affine), motion.voxels(other.source.affine))
-            if voxels > _LIMIT_VOXELS and motion.largest > 4 * motion.error:
-                yield item, motion, voxels
+        if motion and (
+            motion.flaw or (_excess(motion, grid, other.source) and motion.agreement < _SURE_AGREEMENT)
+        ):
+            backward = Reference(other).match(reference.picture)
+            motion = backward and backward.inverse()
+        if motion and not motion.flaw and (voxels := _excess(motion, grid, other.source)):
+            yield item, motion, voxels
+
+
+def _excess(motion: Motion, *grids: Grid) -> float:
+    """The motion in voxels if it is over the limit by two standard errors, else 0."""
+    voxels = min(motion.voxels(grid.affine) for grid in grids)
+    return (
+        voxels if motion.evident and voxels * (1 - 2 * motion.error / motion.largest) > _LIMIT_VOXELS else 0.0
+    )
