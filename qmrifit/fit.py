@@ -108,6 +108,8 @@ def despot2_fm(
         per_image(rows, np.mod(phase_increments, 360), "phase_increments", 2, positive=False)
     )
     model = _despot2.model(flips.tolist(), per_image(rows, tr, "tr").tolist(), increments.tolist())
+    if not _despot2.determines_t2(increments.tolist()):
+        raise ValueError("two phase_increments determine T2 only if they are 180 degrees apart")
     ambiguous = _despot2.is_unsigned(increments.tolist()) and abs(math.sin(increments[0])) > 1e-3
     return apply(model, rows, [b1, t1], mask, _T2_MAPS + ("B0map",) * (not ambiguous))
 

@@ -15,10 +15,12 @@ _MOST_VOLUMES = 4
 
 @dataclass(frozen=True)
 class Air:
-    """The level and spread of air in the sum of some images, and the noise SD of one."""
+    """In the sum of some images: the level of air, and those above most and above nearly all of it."""
 
     level: float
-    spread: float
+    faint: float
+    clear: float
+    # The noise SD of one image.
     noise: float
 
 
@@ -68,10 +70,23 @@ def find_air(volumes: Sequence[Volume]) -> Air | None:
         return None
     # Ghosts and faint tissue lie above the floor, never below it.
     air &= level < np.quantile(level[air], 0.25) + 3 * np.quantile(spread[air], 0.25)
+    floor, width = np.median(level[air]), np.median(spread[air])
+    brighter = level[level > floor + 4 * width]
+    tissue = np.median(brighter) if brighter.size else floor
+    if np.median(levels[:, air] / np.maximum(spreads[:, air], 1e-30)) > 2.4:
+        # Not pure noise. A lifted floor stands apart, whereas faint tissue shades into brighter tissue.
+        on_it, above = np.histogram(level, floor + width * np.array([-0.75, 0.75, 2.25]))[0]
+        alike = np.ptp(np.median(levels[:, air], axis=1)) < 0.2 * np.median(spreads[:, air])
+        low, between = np.histogram(level, floor * np.array([0, 2, 6]))[0]
+        if not (alike and above < 0.2 * on_it) and not (between < 0.4 * low and tissue > 10 * floor):
+            return None
+    # Ghosts and ringing put a few percent of the object's signal into the air.
+    ghosts = min(0.06 * tissue, 10 * floor)
+    faint, clear = max(floor + 1.5 * width, ghosts), max(floor + 4 * width, ghosts)
     # In magnitude images of air the SD is 0.655 of the noise with one coil, and tends to 0.707 with many.
     deviation = math.sqrt(np.mean(spreads[:, air] ** 2))
     noise = deviation / (0.655 if np.mean(levels[:, air]) < 2.3 * deviation else 0.7)
-    return Air(float(np.median(level[air]) * peak), float(np.median(spread[air]) * peak), float(noise * peak))
+    return Air(*(float(value * peak) for value in (floor, faint, clear, noise)))
 
 
 def mask_slab(volumes: Sequence[Volume], air: Air | None, start: int, stop: int) -> np.ndarray:
@@ -80,7 +95,7 @@ def mask_slab(volumes: Sequence[Volume], air: Air | None, start: int, stop: int)
         for volume in volumes:
             total += np.abs(finite(volume.read(start, stop)))
     width, height = volumes[0].grid.plane
-    levels = (air.level + 1.5 * air.spread, air.level + 4 * air.spread) if air else (0.0, 0.0)
+    levels = (air.faint, air.clear) if air else (0.0, 0.0)
     mask = np.empty(stop - start, np.uint8)
     work = np.empty(width * height, np.uint8), np.empty(2 * (width + 2) * (height + 2), np.int64)
     native.call("air", total, np.array([width, height, *levels], np.float64), mask, *work)

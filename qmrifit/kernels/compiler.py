@@ -16,6 +16,15 @@ from qmrifit.kernels.machine import ENTRY_SYMBOL, target_machine
 
 _C_LIBRARY = {"exp", "exp2", "log", "sqrt", "pow", "sin", "cos", "tan", "acos", "atan", "atan2", "floor"}
 
+# Kernels raise nothing. Saying so lets LLVM drop numba's error reporting, which begins with this call.
+_NO_PYTHON = """
+declare void @llvm.trap()
+define void @numba_gil_ensure(ptr %state) alwaysinline noreturn {
+  call void @llvm.trap()
+  unreachable
+}
+"""
+
 
 def compile_function(kernel: str) -> Any:
     entry = importlib.import_module(f"qmrifit.kernels.{kernel}").entry
@@ -25,12 +34,12 @@ def compile_function(kernel: str) -> Any:
 
 def object_code(function: Any) -> bytes:
     module = llvm.parse_assembly(function.inspect_llvm())
+    module.link_in(llvm.parse_assembly(_NO_PYTHON))
     module.get_function(function.native_name).name = ENTRY_SYMBOL
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != ENTRY_SYMBOL:
             value.linkage = llvm.Linkage.internal
 
-    # With one entry point left, LLVM drops numba's exception paths and their calls into Python.
     machine, tuning = target_machine(), llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = True
     builder = llvm.create_pass_builder(machine, tuning)

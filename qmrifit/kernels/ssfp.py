@@ -97,6 +97,17 @@ def _profile(scores: Array, t2_grid: Array, profile: Array, best_t2: Array) -> N
                 best_t2[row] += rise / (2.0 * bend) * (t2_grid[1] - t2_grid[0])
 
 
+@inline
+def _mirrored(phi: float, cosines: Array, sines: Array) -> float:
+    """phi on the other side of the nearest dark band, where a twin minimum lies too close for the grid."""
+    cos_phi, sin_phi, nearest, distance = math.cos(phi), math.sin(phi), -2.0, 0.0
+    for i in range(cosines.size):
+        along = cosines[i] * cos_phi - sines[i] * sin_phi
+        if along > nearest:
+            nearest, distance = along, sines[i] * cos_phi + cosines[i] * sin_phi
+    return phi - 2.0 * distance
+
+
 @jit
 def _fit(y: Array, fixed: Array, tables: Array, work: Array, out: Array, curve: Array) -> int:
     flips, trs, t2_grid, phi_grid = table(tables, 0), table(tables, 1), table(tables, 5), table(tables, 6)
@@ -131,21 +142,23 @@ def _fit(y: Array, fixed: Array, tables: Array, work: Array, out: Array, curve: 
         peaks[row] = profile[row] if profile[row] >= max(before, after) else -1.0
     t2_bounds = (t2_grid[0], t2_grid[t2_grid.size - 1])
     phi_bounds = (phi_grid[0], phi_grid[rows - 1]) if by_cosine else (-10.0, 10.0)
-    best_score, best_status = -1.0, NO_SIGNAL
-    for _start in range(_STARTS):
+    best_score, best_status, best = -1.0, NO_SIGNAL, (0.0, 0.0)
+    for attempt in range(_STARTS + (not by_cosine)):
         top = 0
         for row in range(rows):
             if peaks[row] > peaks[top]:
                 top = row
-        if not peaks[top] > max(0.9 * best_score, 0.0):
-            break
-        peaks[top] = -1.0
+        if attempt == _STARTS:
+            start = (best[0], _mirrored(best[1], table(tables, 2), table(tables, 3)))
+        elif peaks[top] > max(0.9 * best_score, 0.0):
+            start, peaks[top] = (best_t2[top], phi_grid[top]), -1.0
+        else:
+            continue
         status, log_t2, q, score = _solve(
-            y, table(tables, 4), (tables, terms), (best_t2[top], phi_grid[top]), t2_bounds, phi_bounds, work,
-            amplitude, fitted,
-        )  # fmt: skip
+            y, table(tables, 4), (tables, terms), start, t2_bounds, phi_bounds, work, amplitude, fitted
+        )
         if score > best_score:
-            best_score, best_status = score, status
+            best_score, best_status, best = score, status, (log_t2, q)
             turns = (math.acos(q) if by_cosine else q) / (2.0 * math.pi)
             out[0], out[1], out[2] = math.exp(log_t2), math.exp(-log_t2), amplitude[0]
             out[3] = (turns if by_cosine else turns - math.floor(turns + 0.5)) / trs[0]

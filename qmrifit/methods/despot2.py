@@ -28,6 +28,10 @@ def is_unsigned(increments: Sequence[float]) -> bool:
     return all(abs(math.sin(increment - increments[0])) < 1e-3 for increment in increments)
 
 
+def determines_t2(increments: Sequence[float]) -> bool:
+    return is_unsigned(increments) or len(set(increments)) > 2
+
+
 def model(flips: Sequence[float], trs: Sequence[float], increments: Sequence[float]) -> VoxelModel:
     """With one increment the voxel is taken to be on resonance."""
     turns = np.array(increments, float)
@@ -98,6 +102,11 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             raise images.refuse(
                 "DESPOT2-FM needs at least four different pairs of FlipAngle and phase increment. Add some."
             )
+        if not determines_t2(radians):
+            raise images.refuse(
+                f"with {key} of {listed(sorted(set(increments)))} alone, two values of T2 fit equally well. "
+                "Add a third increment, or use two that are 180 degrees apart."
+            )
         band = 1 / trs[0]
         if not is_unsigned(radians):
             text = f"Off-resonance, aliased into ±{band / 2:g} Hz. Its sign follows the vendor's sense of the phase increment."
@@ -163,7 +172,7 @@ DESPOT2_FM = replace(
     DESPOT2,
     name="DESPOT2-FM",
     title="Phase-cycled balanced SSFP T2 mapping (DESPOT2-FM)",
-    takes="as DESPOT2, with several increments and one TR",
+    takes="as DESPOT2, with one TR, and two increments 180° apart or three or more",
     writes="T2map, R2map, M0map, B0map (the off-resonance in Hz)",
     algorithm="grid search over T2 and off-resonance, then nonlinear least squares on the balanced SSFP equation "
     "from each of the best minima, with T1 fixed",

@@ -163,7 +163,7 @@ def ratio_model(
     ratio = np.where(second > 0, first / np.where(second > 0, second, 1), -1e30)
     columns = np.arange(log_columns.size - 1)
     starts = np.argmax(ratio, axis=1)
-    rises = (columns >= starts[:, None]) & ((np.diff(ratio) >= 0) | (ratio[:, 1:] < -1e3))
+    rises = (columns >= starts[:, None]) & ((np.diff(ratio) > 1e-7) | (ratio[:, 1:] < -1e3))
     stops = np.where(rises.any(axis=1), np.argmax(rises, axis=1), log_columns.size - 1)
     axes = (
         rows[0],
