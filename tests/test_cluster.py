@@ -152,12 +152,20 @@ def test_a_cluster_without_workers_and_then_without_scheduler(study, out, tmp_pa
                 assert message in run.result()
 
 
-def test_an_unreachable_scheduler_is_a_clear_error(study, out, monkeypatch):
+def test_a_workers_address_is_not_a_schedulers(dask, study, out):
+    with pytest.raises(qmrifit.UsageError, match="that is a worker"):
+        fit(study[0], out, scheduler=next(iter(dask.client.nthreads())))
+
+
+@pytest.mark.parametrize("state", ["closed", "silent"])
+def test_an_unreachable_scheduler_is_a_clear_error(study, out, monkeypatch, state):
     assert cluster.CONNECT_SECONDS < 30
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.5)
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+    with socket.socket() as port:
+        port.bind(("127.0.0.1", 0))
+        if state == "silent":
+            port.listen()
+        address = f"tcp://127.0.0.1:{port.getsockname()[1]}"
         with pytest.raises(qmrifit.UsageError, match=f"{address}: no Dask scheduler answers"):
             fit(study[0], out, scheduler=address)
     assert not out.exists()

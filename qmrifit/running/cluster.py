@@ -1,11 +1,13 @@
 """Spreads participants over a Dask cluster. Workers read and write the shared file system themselves."""
 
+import asyncio
 import logging
 import os
 import pickle
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -69,17 +71,34 @@ def on_scheduler(plans: Sequence[ParticipantPlan], out_dir: Path, options: Optio
 
     with quiet_dask(), ExitStack() as stack:
         try:
+            _greet(str(options.scheduler))
             client = stack.enter_context(
                 Client(options.scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
             )
         except (OSError, ValueError, TypeError, RuntimeError) as error:
+            cause = str(error) or f"waited {CONNECT_SECONDS:g} s"
             raise UsageError(
-                f"--scheduler {options.scheduler}: no Dask scheduler answers there ({error}). "
+                f"--scheduler {options.scheduler}: no Dask scheduler answers there ({cause}). "
                 "Give the address that `dask scheduler` printed, such as tcp://HOST:8786."
             ) from None
         existing = next(folder for folder in (out_dir, *out_dir.parents) if folder.exists())
         _check_workers(client, [*_inputs(plans[0]), str(existing)])
         yield partial(run_on_cluster, client, plans, out_dir, options, _after_a_while)
+
+
+def _greet(address: str) -> None:
+    """Dask's client waits for ever at a port that accepts and then says nothing, such as a dead tunnel."""
+    from distributed import Security, rpc
+
+    async def identify() -> Any:
+        async with rpc(address, connection_args=Security().get_connection_args("client")) as server:
+            return await asyncio.wait_for(server.identity(), CONNECT_SECONDS)
+
+    # In a thread, because a notebook's own event loop is already running in this one.
+    with ThreadPoolExecutor(1) as pool:
+        kind = pool.submit(asyncio.run, identify()).result()["type"]
+    if kind in ("Worker", "Nanny"):
+        raise ValueError("that is a worker")
 
 
 def _after_a_while(seconds: float) -> str | None:

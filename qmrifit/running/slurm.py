@@ -91,7 +91,7 @@ class _Submitted:
         self.refusals: list[str] = []
         self.next_look = 0.0
 
-    def job_class(self) -> type:
+    def job_class(self) -> Any:
         from dask_jobqueue.slurm import SLURMJob
         from distributed.deploy.spec import ProcessInterface
 
