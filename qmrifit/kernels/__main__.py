@@ -1,20 +1,23 @@
 """`python -m qmrifit.kernels`: compile every kernel for this CPU now, so that no run waits for it."""
 
 import argparse
+import logging
 import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from qmrifit.kernels.cache import PREBUILT, cache_folder
-from qmrifit.kernels.native import kernel_names
+from qmrifit.kernels.native import kernel_names, load
 from qmrifit.running.resources import allowed_cores
 
 
-def _compile(kernel: str) -> bool:
-    """In a process of its own, because numba compiles one function at a time."""
-    load = "import sys; from qmrifit.kernels.native import load; load(sys.argv[1])"
-    return subprocess.run([sys.executable, "-c", load, kernel]).returncode == 0
+class _Failures(logging.StreamHandler):
+    """A run only warns of a kernel that cannot be kept. Here, keeping it is the whole job."""
+
+    count = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.count += 1
+        super().emit(record)
 
 
 def main() -> None:
@@ -37,11 +40,14 @@ def main() -> None:
         parser.error(f"{PREBUILT} must be yours, and writable by you alone. Or leave out --prebuilt.")
     if folder is None:
         parser.error("there is no private folder to keep them in. Name one in QMRIFIT_CACHE_DIR.")
-    kernels = kernel_names()
+    failures = _Failures()
+    failures.setLevel(logging.WARNING)
+    logging.getLogger("qmrifit").addHandler(failures)
+    # Each thread waits for a compiler process of its own.
     with ThreadPoolExecutor(allowed_cores()) as pool:
-        failed = [kernel for kernel, done in zip(kernels, pool.map(_compile, kernels)) if not done]
-    if failed:
-        parser.exit(1, f"These kernels did not compile: {', '.join(failed)}.\n")
+        kernels = list(pool.map(load, kernel_names()))
+    if failures.count:
+        parser.exit(1, f"{failures.count} of {len(kernels)} kernels could not be kept.\n")
     print(f"{len(kernels)} kernels are ready in {folder}.")
 
 
