@@ -1,10 +1,10 @@
 # shellcheck shell=bash disable=SC2154
 # Sourced by the checks that build: buildah with no engine and no registry. Needs root.
-export STORAGE_DRIVER=vfs BUILDAH_ISOLATION=chroot
+export BUILDAH_ISOLATION=chroot
 user=54321
 
 buildah() {
-    command buildah --root "$scratch/storage" --runroot "$scratch/run" "$@"
+    command buildah --storage-driver vfs --root "$scratch/storage" --runroot "$scratch/run" "$@"
 }
 
 # Makes the image "base": a minimal Debian 12 that reaches packages as this host does.

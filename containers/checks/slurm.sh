@@ -8,7 +8,7 @@ fi
 source "$(dirname "$0")/common.sh"
 hostname localhost
 ip link set lo up
-# SLURM resolves no name, not even localhost, unless there is an address besides 127.0.0.1.
+# SLURM asks for configured addresses only, and glibc does not count 127.0.0.1 as one.
 ip address add 127.0.0.2/8 dev lo
 export PATH=$scratch/bin:$environment:$PATH SLURM_CONF=$scratch/slurm.conf DASK_JOBQUEUE__SLURM__INTERFACE=lo
 
@@ -75,8 +75,32 @@ if on_slurm refused --slurm-queue none 2>run.log || [[ -e refused ]]; then fail 
 grep -i 'invalid partition' run.log
 
 echo "== Jobs that end before their workers start"
-if DASK_JOBQUEUE__SLURM__JOB_SCRIPT_PROLOGUE='["exit 1"]' on_slurm ended 2>run.log; then fail "it passed"; fi
+if DASK_JOBQUEUE__SLURM__JOB_SCRIPT_PROLOGUE='["exit 1"]' on_slurm ended &>run.log; then fail "it passed"; fi
 grep -m 1 'every SLURM job has ended' run.log
+
+echo "== Ctrl-C while the jobs wait in the queue"
+DASK_JOBQUEUE__SLURM__JOB_EXTRA_DIRECTIVES='["--hold"]' env --default-signal=INT \
+    qmrifit raw interrupted participant --slurm --nprocs 1 --mem-mb 1500 2>run.log &
+run=$!
+wait_for 'squeue --noheader | wc -l | grep -qx 4'
+kill -INT $run
+wait $run || [[ $? == 130 ]] || fail "the status is not 130"
+if grep Traceback run.log; then fail "the run showed a traceback"; fi
+queue_empties
+if compgen -G 'interrupted/logs/.dask*'; then fail "the TLS key was left"; fi
+
+echo "== A partition that is closed after the trial"
+cat >bin/sbatch <<STANDIN
+#!/bin/bash
+[[ \$1 == --test-only ]] || scontrol update PartitionName=short State=DRAIN
+exec $(command -v sbatch) "\$@"
+STANDIN
+chmod +x bin/sbatch
+if on_slurm closed &>run.log; then fail "it passed"; fi
+grep -m 1 'SLURM refused every worker' run.log
+if grep Traceback run.log; then fail "the run showed a traceback"; fi
+rm bin/sbatch
+scontrol update PartitionName=short State=UP
 
 echo "== The job array, with a stand-in for apptainer that runs qmrifit on the bound folders"
 cat >bin/apptainer <<'STANDIN'
