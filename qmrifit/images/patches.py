@@ -20,7 +20,7 @@ _MOST_STEPS = 30
 # In voxels. Less leaves the noise and the interpolation to prefer whole-voxel shifts.
 _BLUR = 0.6
 # Still scans of unlike contrast reach 0.07 in simulation.
-_LEAST_GAIN = 0.08
+_CLEAR_GAIN = 0.08
 _LEAST_AGREEMENT = 0.35
 # More than a head can move in a coil.
 _MOST_DEGREES, _MOST_SHIFT_MM = 20.0, 40.0
@@ -59,7 +59,7 @@ class Motion:
     @property
     def evident(self) -> bool:
         """Whether the images show that there was any motion."""
-        return self.gain > _LEAST_GAIN and self.largest > 2 * self.error
+        return self.gain > 0 and self.largest > (2 if self.gain > _CLEAR_GAIN else 10) * self.error
 
     @property
     def flaw(self) -> str:
@@ -72,6 +72,10 @@ class Motion:
 
     def inverse(self) -> "Motion":
         return replace(self, matrix=np.linalg.inv(self.matrix), points=_apply(self.matrix, self.points))
+
+    def gap(self, other: "Motion") -> float:
+        """The most, in mm, by which two motions differ."""
+        return replace(self, matrix=np.linalg.inv(other.matrix) @ self.matrix).largest
 
     def voxels(self, affine: np.ndarray) -> float:
         """The largest displacement, in the voxels of a grid."""
@@ -103,7 +107,7 @@ def _choose(picture: Picture) -> np.ndarray:
     shape, side = picture.values.shape, 5 if len(picture.axes) == 3 else 7
     values, margin = picture.values, side // 2 + 1
     inner = tuple(slice(margin, size - margin) if size > 1 else slice(None) for size in shape)
-    steepness = sum(np.gradient(values, axis=axis)[inner] ** 2 for axis in picture.axes)
+    steepness = np.sum([np.gradient(values, axis=axis)[inner] ** 2 for axis in picture.axes], axis=0)
     typical, steep = np.quantile(steepness.ravel()[:: 1 + 6 * (steepness.size > 100_000)], [0.5, 0.99])
     edges = np.flatnonzero(steepness > max(typical, 0.02 * steep, 1e-12))
     # Steps of the golden ratio spread the patches evenly, and never in step with the rows.

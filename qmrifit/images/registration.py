@@ -47,11 +47,12 @@ def register(reference: Reference, other: Picture) -> Motion:
     sound = [motion for motion in found if not _doubt(motion, size)]
     if not sound:
         raise Unregistrable(_doubt(found[0], size) if found else UNLIKE)
-    first, last = sound[0], sound[-1]
-    gap = replace(first, matrix=np.linalg.inv(last.matrix) @ first.matrix).largest
-    if gap > size:
-        raise Unregistrable(f"its two best matches lie {gap:.1f} mm apart")
-    return _mean(first, last)
+    gap = found[0].gap(found[-1])
+    if gap <= size:
+        return _mean(sound[0], sound[-1])
+    if any(motion.evident for motion in sound):
+        raise Unregistrable(f"matching it in either direction gives positions {gap:.1f} mm apart")
+    return sound[0]
 
 
 def _refine(reference: Reference, other: Picture, start: np.ndarray | None) -> Motion | None:

@@ -13,6 +13,7 @@ from qmrifit.running.workspace import Workspace
 
 # Below this, interpolation would blur more than it mends.
 _NEGLIGIBLE_VOXELS = 0.1
+_LARGE_DEGREES = 10.0
 
 
 def align(workspace: Workspace) -> dict[str, str]:
@@ -61,6 +62,10 @@ def align(workspace: Workspace) -> dict[str, str]:
             notes.corrected(
                 f"{name} was rigidly registered to {target}: a shift of {motion.shift:.2f} mm and a turn of "
                 f"{motion.degrees:.2f}°."
+            )
+        if moved and motion.degrees > _LARGE_DEGREES:
+            notes.warn(
+                f"{name} was turned by {motion.degrees:.0f}°, which is unusual. Check the maps' edges."
             )
         if in_plane:
             notes.assume("With so few slices, only motion within their plane is registered.")

@@ -1,6 +1,6 @@
 """A job's images: read in parallel, in radians where they are phase, and brought onto one grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,12 @@ from qmrifit.notes import Notes
 from qmrifit.planning.job import Input, Job
 from qmrifit.running.threads import Threads
 
-_COMPLEX_PARTS = {"mag": np.abs, "phase": np.angle, "real": np.real, "imag": np.imag}
+_COMPLEX_PARTS: dict[str, Callable[..., np.ndarray]] = {
+    "mag": np.abs,
+    "phase": np.angle,
+    "real": np.real,
+    "imag": np.imag,
+}
 
 
 class Inputs:
@@ -43,8 +48,9 @@ class Inputs:
         volumes = read_image(self.path(item), shown, self.storage)
         if item.volumes and len(volumes) != item.volumes:
             raise CollectionError(
-                f"{shown}: has {len(volumes)} volume(s), but its sidecar describes {item.volumes}. For a 4-D file, "
-                "give the field that varies as an array with a value a volume; or split it into 3-D files."
+                f"{shown}: has {len(volumes)} volume(s), but its sidecar describes {item.volumes}. "
+                "For a 4-D file, give the field that varies as an array with a value a volume; or split it "
+                "into 3-D files."
             )
         return volumes
 

@@ -54,13 +54,15 @@ def _measure(job: Job, roots: Mapping[str, str]) -> Iterator[tuple[Input, Motion
         item = items[pick]
         other = picture_of(job, [item], read if item.uri == first.uri else file_reader(roots))
         motion = None if obstacle(reference.picture, other) else reference.match(other)
-        if motion and (
-            motion.flaw or (_excess(motion, grid, other.source) and motion.agreement < _SURE_AGREEMENT)
-        ):
+        if not motion or not (voxels := _excess(motion, grid, other.source)):
+            continue
+        if motion.flaw or motion.agreement < _SURE_AGREEMENT:
             backward = Reference(other).match(reference.picture)
-            motion = backward and backward.inverse()
-        if motion and not motion.flaw and (voxels := _excess(motion, grid, other.source)):
-            yield item, motion, voxels
+            if not backward or (motion.flaw and backward.flaw):
+                continue
+            if motion.gap(backward.inverse()) > 0.5 * motion.largest:
+                continue
+        yield item, motion, voxels
 
 
 def _excess(motion: Motion, *grids: Grid) -> float:
