@@ -21,8 +21,10 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="qmrifit",
         usage="qmrifit BIDS_DIR OUT_DIR {participant,group} [options]",
-        description="Find a BIDS dataset's quantitative MRI collections, fit them, and write the maps as a derivative.",
-        epilog="Every long option also takes its _ spelling. Exit status: 0, everything was fitted; 1, a collection "
+        description="Find a BIDS dataset's quantitative MRI collections, fit them, "
+        "and write the maps as a derivative.",
+        epilog="Every long option also takes its _ spelling. Exit status: 0, everything was fitted; 1, "
+        "a collection "
         "failed and the rest was written; 2, wrong usage or nothing to fit.",
         allow_abbrev=False,
     )

@@ -1,9 +1,10 @@
 """One function for each method, on NumPy arrays.
 
-The last axis of `signals` runs over the images, and the others over voxels. Times are in seconds and angles in
-degrees, as in sidecars. `b1` is a ratio (1 is nominal); like `t1` and `mask` it has the shape of one image, or is a
-scalar. Each function returns float32 arrays by their BIDS suffix, in the units of the command's maps, and a uint8
-"status" whose codes `STATUS` names. A voxel with no estimate is 0. Nothing is masked or smoothed unless asked.
+The last axis of `signals` runs over the images, and the others over voxels. Times are in seconds and angles
+in degrees, as in sidecars. `b1` is a ratio (1 is nominal); like `t1` and `mask` it has the shape of one
+image, or is a scalar. Each function returns float32 arrays by their BIDS suffix, in the units of the
+command's maps, and a uint8 "status" whose codes `STATUS` names. A voxel with no estimate is 0. Nothing is
+masked or smoothed unless asked.
 """
 
 import math
@@ -37,7 +38,7 @@ from qmrifit.methods.registry import resolve_settings
 __all__ = [
     *("STATUS", "b0", "despot1", "despot2", "despot2_fm", "irt1", "megre", "mese", "mp2rage", "mp2rage_me"),
     *("mpm", "mpm_me", "mtr", "mts", "mwf", "rb1cor", "t1rho", "tb1afi", "tb1dam", "tb1epi", "tb1rfm"),
-    *("tb1srge", "tb1tfl"),
+    *("tb1srge", "tb1tfl", "dti", "qti"),
 ]
 STATUS = {code: name for code, (name, _) in LABELS.items()}
 _T1_MAPS, _DECAY_MAPS = ("T1map", "R1map", "M0map"), ("R2starmap", "T2starmap")
@@ -270,7 +271,9 @@ def mese(
 
 
 def mwf(signals: ArrayLike, echo_times: ArrayLike, *, mask: _Mask = None, **settings: Any) -> Maps:
-    """The myelin water fraction. `settings` are those of the MWF method; `spectrum=True` adds "T2spectrum"."""
+    """The myelin water fraction. `settings` are those of the MWF method; `spectrum=True` adds
+    "T2spectrum".
+    """
     rows, times = sorted_by(images(signals), echo_times, "echo_times", _mwf.FEWEST_ECHOES)
     model = _mwf.model(*echo_train(times), resolve_settings({"MWF": settings})["MWF"])
     maps = apply(model, rows, [], mask, model.outputs)

@@ -2,10 +2,10 @@
 
 import shutil
 
+import nibabel as nib
 import numpy as np
 import pytest
 from helpers import DATA, error, needs_data
-import nibabel as nib
 
 import qmrifit
 from qmrifit.simulate.layout import fill_layout

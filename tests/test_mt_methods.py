@@ -91,7 +91,7 @@ def test_mpm_writes_what_can_be_computed(small, raw, out, missing, written):
         path.unlink()
     result = fit(raw, out)
     assert {path.name.removeprefix("sub-01_").partition(".")[0] for path in result.written} == written | {
-        "desc-status_dseg"
+        "desc-MPMMEstatus_dseg"
     }
     assert any(f"There is no {missing}" in text for text in result.warnings)
 

@@ -155,10 +155,8 @@ def test_planning_one_participant_reads_no_other(raw, monkeypatch):
     for label in ("01", "02"):
         Scanner(raw, participant=label, shape=(8, 8, 8)).vfa()
     seen = []
-    for name in ("listdir", "scandir"):
-        monkeypatch.setattr(
-            os, name, lambda path, real=getattr(os, name): seen.append(str(path)) or real(path)
-        )
+    for real in (os.listdir, os.scandir):
+        monkeypatch.setattr(os, real.__name__, lambda path, real=real: seen.append(str(path)) or real(path))
     assert len(qmrifit.plan(raw, participant_label="01").jobs) == 1
     assert any("sub-01" in path for path in seen)
     assert not any("sub-02" in path for path in seen)

@@ -91,7 +91,8 @@ class Collection:
         seconds = units.in_seconds(written, limits)
         if seconds is None or any(value < 1e-6 and not (zero and value == 0) for value in seconds):
             raise self.refuse(
-                f"{key} is {listed(written)}, which is impossible in seconds and in milliseconds. {self.cure(key)}"
+                f"{key} is {listed(written)}, which is impossible in seconds and in milliseconds. "
+                f"{self.cure(key)}"
             )
         if changed := [old for old, new in zip(written, seconds) if old != new]:
             self.notes.warn(f"{key} of {listed(changed)} is impossible in seconds: read as milliseconds.")

@@ -80,7 +80,9 @@ class Dataset:
         if not all(target.endswith(link) for target, link in zip(targets, (path, sidecar))):
             return False
         if not (self.root / sidecar).exists():
-            return path.endswith(("map.nii.gz", "map.json")) and not os.path.isabs(targets[0])
+            return sidecar.endswith(("map.json", "UNIT1.json", "T1rho.json")) and not os.path.isabs(
+                targets[0]
+            )
         try:
             return self._sidecar(sidecar).get("EstimationSoftwareName") == "qmrifit"
         except CollectionError:
@@ -122,7 +124,8 @@ class Dataset:
                 merged[key], origins[key] = value, sidecar
         for key, (first, second) in conflicts.items():
             raise CollectionError(
-                f"{first} and {second} both apply to {basename(file.path)} and give different values of {key}. "
+                f"{first} and {second} both apply to {basename(file.path)} and give different "
+                f"values of {key}. "
                 f"Keep {key} in one of them, or give the image a sidecar of its own."
             )
         return merged

@@ -36,7 +36,7 @@ def read_filters(path: Path) -> Filters:
         if not isinstance(query, dict):
             raise UsageError(f'{path}: "{name}" must hold entities, as in {{"VFA": {{"run": 1}}}}.')
         filters[name] = {
-            _SHORT_KEYS.get(key, key): labels if isinstance(labels, list) else [labels]
+            _SHORT_KEYS.get(key, str(key)): labels if isinstance(labels, list) else [labels]
             for key, labels in query.items()
         }
         if unknown := sorted(set(filters[name]) - _KEYS):
@@ -52,6 +52,7 @@ def admits(filters: Filters, file: BidsFile) -> bool:
     labels = {**file.name.entities, "datatype": datatype, "extension": file.name.extension}
     if file.session:
         labels["ses"] = file.session
+    subjects = {suffix.lower(), "mp2rage"} if suffix == "UNIT1" else {suffix.lower()}
     verdicts = []
     for name, query in filters.items():
         suffixes = [current_suffix(str(label)) for label in query.get("suffix", [])]
@@ -59,9 +60,7 @@ def admits(filters: Filters, file: BidsFile) -> bool:
             if name in ("*", datatype):
                 chosen = not suffixes or suffix in suffixes
                 verdicts.append(chosen and _matches(query, labels))
-        elif {suffix.lower(), "mp2rage" if suffix == "UNIT1" else ""} & {
-            text.lower() for text in suffixes or [current_suffix(name)]
-        }:
+        elif subjects & {text.lower() for text in suffixes or [current_suffix(name)]}:
             verdicts.append(_matches(query, labels))
     return all(verdicts)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from posixpath import basename, dirname
 
 from qmrifit.bids.dataset import BidsFile
-from qmrifit.bids.names import Name, parse_name, stem
+from qmrifit.bids.names import Name, current_suffix, parse_name, stem
 
 
 @dataclass(frozen=True)
@@ -68,13 +68,18 @@ def family_of(name: Name) -> str | None:
 
 def recognise(dataset: str, paths: Iterable[str]) -> tuple[list[BidsFile], list[str]]:
     """The images with a readable name, and warnings about those that are misfiled."""
-    paths = list(paths)
-    files, misfiled = [], []
+    files: list[BidsFile] = []
+    misfiled: list[BidsFile] = []
+    warnings = []
     for path in paths:
         name = parse_name(basename(path))
         if name is None and (name := parse_name(basename(path).replace("_UNIT1_denoised", "_UNIT1"))):
             name = Name({**name.entities, "rec": "denoised"}, name.suffix, name.extension)
         if name is None or name.extension not in (".nii", ".nii.gz"):
+            if current_suffix(stem(path).rpartition("_")[2]) in _FAMILY_OF_SUFFIX:
+                warnings.append(
+                    f"Ignored {path}: its name is not made of key-label pairs. Rename it if it is needed."
+                )
             continue
         file = BidsFile(dataset, path, name)
         expected = {"sub": path.split("/")[0].removeprefix("sub-"), "ses": file.session}
@@ -98,12 +103,12 @@ def recognise(dataset: str, paths: Iterable[str]) -> tuple[list[BidsFile], list[
             files.append(BidsFile(dataset, file.path, Name(entities, file.name.suffix, file.name.extension)))
         elif family_of(file.name):
             ignored.append(file.path)
-    if not ignored:
-        return files, []
-    return files, [
-        f"Ignored {len(ignored)} file(s) whose sub- or ses- label is not their folder's, such as {ignored[0]}. "
-        "Rename them if they are needed."
-    ]
+    if ignored:
+        warnings.append(
+            f"Ignored {len(ignored)} file(s) whose sub- or ses- label is not their folder's, "
+            f"such as {ignored[0]}. Rename them if they are needed."
+        )
+    return files, warnings
 
 
 def group_files(files: Iterable[BidsFile]) -> list[Group]:

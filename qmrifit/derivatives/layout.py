@@ -21,7 +21,7 @@ _DESCRIPTION = "dataset_description.json"
 # What BIDS has no name for.
 _IGNORED = (
     *("/logs/", "*.html", "/group.tsv", "/group.json", "*_xfm.*", "*_RefocusingAngle.*", "*_T2spectrum.*"),
-    *("*_B0map.*", "*_btensor.*", "**/fmap/*_dseg.*", "**/dwi/*_dseg.*"),
+    *("*_B0map.*", "*_btensor.*", "**/fmap/*_dseg.*"),
 )
 _README = """\
 Quantitative MRI maps made by qmrifit.

@@ -51,6 +51,7 @@ def tidy(out_dir: Path, plan: ParticipantPlan, options: Options, failed: Set[Job
             # They may be the only copy of a result, so they are never deleted for want of inputs.
             records.write_record(path, record | {"stale": True, "fingerprint": "stale"})
             yield (
-                f"{name} and the other {record['method']} maps are left over from an earlier run, and no longer "
+                f"{name} and the other {record['method']} maps are left over from an earlier run, "
+                "and no longer "
                 "follow from the dataset. Delete them, or restore their inputs."
             )

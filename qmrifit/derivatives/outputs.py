@@ -1,4 +1,6 @@
-"""Writes a job's files so that, wherever the run is killed, no final name holds a partial or mismatched file."""
+"""Writes a job's files so that, wherever the run is killed, no final name holds a partial or
+mismatched file.
+"""
 
 import hashlib
 import json

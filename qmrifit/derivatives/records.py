@@ -97,7 +97,8 @@ def fingerprint(job: Job, options: Options, checksums: Mapping[str, str]) -> str
     content = [
         __version__,
         job.method,
-        [asdict(item) for item in (*job.inputs, *job.outputs)],
+        [asdict(item) for item in job.inputs],
+        [asdict(output) for output in job.outputs],
         {role: asdict(source.input) for role, source in job.needs.items()},
         [step.files for step in job.ancestry()],
         (job.protocol, job.settings, job.overrides, asdict(job.notes), checksums),

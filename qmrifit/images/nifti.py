@@ -19,6 +19,7 @@ MAX_VOLUMES = 1 << 15
 _MAX_HEADER_BYTES = 1 << 28
 _MAX_DEFLATE_RATIO = 1040
 _CHUNK_BYTES = 1 << 22
+_CORRUPTION: Any = (EOFError, zlib.error, gzip.BadGzipFile, OverflowError)
 _CURE = "Convert or copy the image again."
 
 
@@ -40,7 +41,7 @@ def read_image(path: Path, shown: str | None = None, storage: Storage | None = N
             return _read(file, storage or Storage())
         except _Invalid as error:
             raise CollectionError(f"{shown}: {error}. {_CURE}") from None
-        except (EOFError, zlib.error, gzip.BadGzipFile, OverflowError) as error:
+        except _CORRUPTION as error:
             raise CollectionError(f"{shown}: truncated or corrupt ({error}). {_CURE}") from None
 
 

@@ -13,7 +13,9 @@ from qmrifit.kernels.status import AT_BOUND, FITTED, NO_SIGNAL, PARTLY_FITTED
 
 @inline
 def _model(p: float, _q: float, context: tuple[Array, float], g: Array, dp: Array, _dq: Array) -> None:
-    """p is the rate times `scale`. Times count from the first, and a repeated gap needs no new exponential."""
+    """p is the rate times `scale`. Times count from the first, and a repeated gap needs no new
+    exponential.
+    """
     times, scale = context
     rate = p / scale
     gap, factor, value = 0.0, 1.0, 1.0

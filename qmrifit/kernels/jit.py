@@ -18,7 +18,7 @@ OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     "_nrt": False,
 }
-_INTERNAL = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def jit(function: _Function) -> _Function:
@@ -85,13 +85,13 @@ def _call_address(_typing: Any, address: Any, arguments: Any) -> Any:
 
 
 # call_address(address, arguments): run another kernel.
-call_address: Callable[[int, Any], None] = _call_address
+call_address: Callable[[int, Any], None] = cast(Any, _call_address)
 # argument(arguments, position, dtype): the array that `native.call` was given there, flattened.
-argument: Callable[[Any, int, Any], Array] = _argument
+argument: Callable[[Any, int, Any], Array] = cast(Any, _argument)
 # part(array, start, size): a view, without the bounds arithmetic of a slice.
-part: Callable[[Array, int, int], Array] = _part
+part: Callable[[Array, int, int], Array] = cast(Any, _part)
 # table(tables, position): one of a `VoxelModel`'s tables.
-table: Callable[[Array, int], Array] = _table
+table: Callable[[Array, int], Array] = cast(Any, _table)
 
 
 @inline

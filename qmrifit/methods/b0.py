@@ -97,7 +97,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             and not overruled
         ):
             collection.notes.warn(
-                f"EchoTime1 and EchoTime2 are {listed(times)} s, but the magnitudes were acquired at {listed(stated)} s, "
+                f"EchoTime1 and EchoTime2 are {listed(times)} s, "
+                f"but the magnitudes were acquired at {listed(stated)} s, "
                 "which are used. Overrule them with --set phasediff.EchoTime1=VALUE and EchoTime2."
             )
             times = stated
@@ -107,7 +108,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         phases, times = (phases[::-1], times[::-1]) if times[0] > times[1] else (phases, times)
     if times[0] >= times[1]:
         raise collection.refuse(
-            f"the second echo time must exceed the first, but they are {listed(times)} s. Correct the sidecars."
+            f"the second echo time must exceed the first, but they are {listed(times)} s. "
+            "Correct the sidecars."
         )
     inputs = [replace(as_input(by_suffix[suffix], suffix), part="phase") for suffix in phases]
     inputs.append(replace(as_input(by_suffix["magnitude1"], "magnitude"), volumes=0))
@@ -135,11 +137,13 @@ B0 = Method(
     "B0 field mapping",
     takes="phasediff (EchoTime1, EchoTime2), or phase1 and phase2 (EchoTime), with magnitude1",
     writes="fmap/fieldmap and its magnitude",
-    algorithm="the first phase difference unwrapped in space, then a weighted line through the phases of all echoes",
+    algorithm="the first phase difference unwrapped in space, then a weighted line through the phases "
+    "of all echoes",
     references=("Abdul-Rahman et al. 2007, Applied Optics 46:6623",),
     fit=fit,
     kernels=("phase_slope",),
-    limits="The median of each connected part is put within half a wrap of 0 Hz. The sign is the vendor's. The odd-even "
+    limits="The median of each connected part is put within half a wrap of 0 Hz. The sign is the vendor's. "
+    "The odd-even "
     "offset of bipolar readouts is not removed. Unwrapping holds the whole image in memory.",
 )
 STAGE = Stage("B0", (B0,), plan, provides=("fieldmap",))

@@ -80,7 +80,9 @@ class Method:
 
 @dataclass(frozen=True)
 class Stage:
-    """Plans the collections of one family, choosing among some methods. Stages run in the registry's order."""
+    """Plans the collections of one family, choosing among some methods. Stages run in the
+    registry's order.
+    """
 
     family: str
     methods: tuple[Method, ...]

@@ -109,12 +109,19 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             )
         band = 1 / trs[0]
         if not is_unsigned(radians):
-            text = f"Off-resonance, aliased into ±{band / 2:g} Hz. Its sign follows the vendor's sense of the phase increment."
+            text = (
+                f"Off-resonance, aliased into ±{band / 2:g} Hz. "
+                "Its sign follows the vendor's sense of the phase increment."
+            )
         else:
-            text = f"Unsigned off-resonance, folded into 0 to {band / 2:g} Hz: increments of 0° and 180° lose its sign. Not a field map."
+            text = (
+                f"Unsigned off-resonance, folded into 0 to {band / 2:g} Hz: "
+                "increments of 0° and 180° lose its sign. Not a field map."
+            )
         if is_unsigned(radians) and abs(math.sin(radians[0])) > 1e-3:
             images.notes.warn(
-                f"Increments of {listed(sorted(set(increments)))} leave the off-resonance ambiguous: it is not written."
+                f"Increments of {listed(sorted(set(increments)))} leave the off-resonance ambiguous: "
+                "it is not written."
             )
         else:
             outputs.append(Output("B0map", "B0map", "Hz", description=text))
@@ -155,7 +162,8 @@ def fit(workspace: "Workspace") -> "Maps":
 DESPOT2 = Method(
     "DESPOT2",
     "Balanced SSFP T2 mapping (DESPOT2)",
-    takes="VFA with PulseSequenceType SSFP and one SpoilingRFPhaseIncrement: FlipAngle, RepetitionTimeExcitation. "
+    takes="VFA with PulseSequenceType SSFP and one SpoilingRFPhaseIncrement: FlipAngle, "
+    "RepetitionTimeExcitation. "
     "T1 comes from the session's DESPOT1, else its other T1 method, else --derivatives",
     writes="T2map, R2map, M0map",
     algorithm="nonlinear least squares on the balanced SSFP equation, on resonance, with T1 fixed",
@@ -174,11 +182,13 @@ DESPOT2_FM = replace(
     title="Phase-cycled balanced SSFP T2 mapping (DESPOT2-FM)",
     takes="as DESPOT2, with one TR, and two increments 180° apart or three or more",
     writes="T2map, R2map, M0map, B0map (the off-resonance in Hz)",
-    algorithm="grid search over T2 and off-resonance, then nonlinear least squares on the balanced SSFP equation "
+    algorithm="grid search over T2 and off-resonance, then nonlinear least squares on the balanced "
+    "SSFP equation "
     "from each of the best minima, with T1 fixed",
     references=("Deoni 2009, doi:10.1002/jmri.21849",),
     parent="DESPOT2",
-    limits="The off-resonance is aliased at 1/TR, and with 0° and 180° alone it is unsigned. Finite pulses and "
+    limits="The off-resonance is aliased at 1/TR, and with 0° and 180° alone it is unsigned. "
+    "Finite pulses and "
     "magnetisation transfer are not modelled.",
 )
 STAGE = Stage("VFA", (DESPOT2, DESPOT2_FM), plan, select=balanced_series)

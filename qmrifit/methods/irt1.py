@@ -146,6 +146,7 @@ IRT1 = Method(
         ),
         NOISE,
     ),
-    limits="The model absorbs imperfect inversion and a finite TR, so it needs no B1 map. A Look-Locker train gives T1*.",
+    limits="The model absorbs imperfect inversion and a finite TR, so it needs no B1 map. "
+    "A Look-Locker train gives T1*.",
 )
 STAGE = Stage("IRT1", (IRT1,), plan, provides=("T1map",))

@@ -31,7 +31,8 @@ def describe_methods() -> str:
         lines += [f"- References: {'; '.join(method.references)}.\n"]
         if method.parent:
             lines += [
-                f"It has the settings of {method.parent}, and those given for {method.parent} apply to it too.\n"
+                f"It has the settings of {method.parent}, and those given for {method.parent} apply "
+                "to it too.\n"
             ]
         elif method.settings:
             lines += _table(method.settings)

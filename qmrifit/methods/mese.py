@@ -71,7 +71,10 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     }
     outputs = anatomical("T2map", "R2map", "S0map")
     if choice == "epg":
-        text = "The effective refocusing angle. Angles above 180° read as their mirror image, so it is not a B1 map."
+        text = (
+            "The effective refocusing angle. Angles above 180° read as their mirror image, "
+            "so it is not a B1 map."
+        )
         outputs.append(
             Output("RefocusingAngle", "RefocusingAngle", "degrees", estimated=False, description=text)
         )
@@ -102,7 +105,8 @@ MESE = Method(
     "Multi-echo spin-echo T2 mapping",
     takes="MESE or MESET2: EchoTime",
     writes="T2map, R2map, S0map; RefocusingAngle from the EPG fit",
-    algorithm=f"with six or more evenly spaced echoes, {_ALGORITHMS['epg']}; otherwise {_ALGORITHMS['exponential']}",
+    algorithm=f"with six or more evenly spaced echoes, {_ALGORITHMS['epg']}; "
+    f"otherwise {_ALGORITHMS['exponential']}",
     references=(
         "Prasloski et al. 2012, Magnetic Resonance in Medicine",
         "Weigel 2015, Journal of Magnetic Resonance Imaging",
@@ -115,7 +119,8 @@ MESE = Method(
         NOISE,
         RICIAN,
     ),
-    limits="One angle stands for the whole slice profile. Separately acquired single echoes have no stimulated "
+    limits="One angle stands for the whole slice profile. Separately acquired single echoes have "
+    "no stimulated "
     "echoes: fit them with model=exponential.",
 )
 STAGE = Stage("MESE", (MESE,), plan)

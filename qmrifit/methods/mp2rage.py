@@ -93,7 +93,8 @@ def read_protocol(
     times = images.numbers("InversionTime")
     if len(set(times)) != 2:
         raise images.refuse(
-            f"MP2RAGE has two values of InversionTime, but these are {listed(times)}. Add or correct the images."
+            f"MP2RAGE has two values of InversionTime, but these are {listed(times)}. "
+            "Add or correct the images."
         )
     first, second = (
         images.subset(m for m in images.members if m.metadata["InversionTime"] == time)
@@ -106,7 +107,8 @@ def read_protocol(
     protocol |= {"extended": settings["range"] == "extended", "unit1_range": settings["unit1_range"]}
     if not series:
         images.notes.warn(
-            "Without the inversions, air is fitted too, and a T1 beyond the monotonic range reads short unnoticed."
+            "Without the inversions, air is fitted too, and a T1 beyond the monotonic range reads "
+            "short unnoticed."
         )
     if uniform and not plain:
         images.notes.warn("The only UNIT1 is a denoised one, which biases T1 where the signal is low.")
@@ -194,7 +196,8 @@ MP2RAGE = Method(
     takes="MP2RAGE with UNIT1, with phase, or as real and imaginary parts: InversionTime, FlipAngle, "
     "RepetitionTimeExcitation, RepetitionTimePreparation, NumberShots",
     writes="T1map, R1map, M0map, UNIT1, desc-denoised UNIT1",
-    algorithm="inversion of the steady-state ratio of the two blocks, within its monotonic range at each voxel's B1",
+    algorithm="inversion of the steady-state ratio of the two blocks, "
+    "within its monotonic range at each voxel's B1",
     references=(
         "Marques et al. 2010, doi:10.1016/j.neuroimage.2009.10.002",
         "Marques and Gruetter 2013, doi:10.1371/journal.pone.0069294",

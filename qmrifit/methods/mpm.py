@@ -73,7 +73,8 @@ def _name_contrasts(images: Collection) -> dict[Member, str]:
     for member, name in contrasts.items():
         if (place := (name, member.entity("echo"), member.volume)) in seen:
             raise images.refuse(
-                f"FlipAngle and RepetitionTimeExcitation must differ between PDw and T1w, but are: {shown}. Correct them."
+                "FlipAngle and RepetitionTimeExcitation must differ between PDw and T1w, but are: "
+                f"{shown}. Correct them."
             )
         seen.add(place)
         if member.role in ("pdw", "t1w") and member.role != name.lower() and len(off) == 2:
@@ -103,7 +104,8 @@ def _receive_maps(
         found[f"RB1{name}"] = session.choose(own, allowed, f"receive map for {name}", cure)
     if lacking := [role[3:] for role, source in found.items() if source is None and any(found.values())]:
         raise images.refuse(
-            f"{lacking[0]} has no receive map, but other contrasts do, which would bias every map. Add it. {cure}"
+            f"{lacking[0]} has no receive map, but other contrasts do, which would bias every map. "
+            f"Add it. {cure}"
         )
     return found
 
@@ -135,7 +137,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     suffixes += ["R2starmap"] * multi_echo
     if missing and (is_mts or not suffixes):
         raise images.refuse(
-            f"the {missing} image is missing: {method} needs MTState true (MTw), and false at a low (PDw) and a "
+            f"the {missing} image is missing: {method} needs MTState true (MTw), "
+            "and false at a low (PDw) and a "
             "high FlipAngle (T1w). Add it."
         )
     if missing:
@@ -223,7 +226,8 @@ MTS = Method(
     "MTS",
     "Magnetisation transfer saturation mapping",
     takes="MTS: MTState, FlipAngle, RepetitionTimeExcitation",
-    writes="MTsat, T1map, R1map, M0map; MTRmap if MT on and off share their protocol; R2starmap if multi-echo",
+    writes="MTsat, T1map, R1map, M0map; MTRmap if MT on and off share their protocol; "
+    "R2starmap if multi-echo",
     algorithm=_ALGORITHM,
     references=("Helms et al. 2008, doi:10.1002/mrm.21732", "Helms 2021, doi:10.48550/arXiv.2104.14878"),
     fit=fit,
@@ -251,7 +255,8 @@ MPM = replace(
     takes="MPM with one echo: as MTS. Without MTw or T1w, what can be computed is",
     writes="R1map, MTsat, PDmap",
     references=("Weiskopf et al. 2013, doi:10.3389/fnins.2013.00095", *MTS.references),
-    limits="PDmap is calibrated to 69 % in white matter if --derivatives has a label-WM probseg or mask, or a dseg "
+    limits="PDmap is calibrated to 69 % in white matter if --derivatives has a label-WM probseg or "
+    "mask, or a dseg "
     "that names white matter. No bias field is estimated, so PD keeps the body coil's receive profile.",
 )
 MPM_ME = replace(
@@ -260,7 +265,8 @@ MPM_ME = replace(
     title="Multi-echo multi-parameter mapping",
     takes="MPM with several echoes, each with its EchoTime; their number may differ between contrasts",
     writes="R1map, MTsat, PDmap, R2starmap",
-    algorithm=f"one R2* for all contrasts by nonlinear least squares (ESTATICS); from the signals at TE 0, {_ALGORITHM}",
+    algorithm="one R2* for all contrasts by nonlinear least squares (ESTATICS); from the signals at TE 0, "
+    f"{_ALGORITHM}",
     references=(*MPM.references, "Weiskopf et al. 2014, doi:10.3389/fnins.2014.00278"),
     parent="MPM",
     limits="",

@@ -43,7 +43,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     images.sort(images.mt_states())
     if (states := images.mt_states()) != [False, True]:
         raise images.refuse(
-            f"MTR needs one image with MTState false (mt-off) and one with true (mt-on), but has {states.count(False)} "
+            "MTR needs one image with MTState false (mt-off) and one with true (mt-on), "
+            f"but has {states.count(False)} "
             f"and {states.count(True)}. Add the missing one, or tell repeats apart with run-."
         )
     if difference := protocol_difference(*images.members):

@@ -50,7 +50,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         times = sorted_times(series.collection, "EchoTime", units.SPIN_ECHO_TIME)
         if len(times) < FEWEST_ECHOES or (train := echo_numbers(times)) is None:
             raise collection.refuse(
-                f"MWF needs {FEWEST_ECHOES} or more echoes, evenly spaced from time 0, but EchoTime is {listed(times)}. "
+                f"MWF needs {FEWEST_ECHOES} or more echoes, evenly spaced from time 0, "
+                f"but EchoTime is {listed(times)}. "
                 "--method MESE fits one T2."
             )
     except CollectionError:
@@ -111,7 +112,8 @@ MWF = Method(
     "Myelin water imaging",
     takes="MESE or MESET2 with 24 or more evenly spaced echoes: EchoTime",
     writes="MWFmap; on request T2spectrum, and desc-myelin and desc-middle T2map",
-    algorithm="regularised non-negative least squares over a spectrum of EPG echo trains, with the refocusing angle fitted",
+    algorithm="regularised non-negative least squares over a spectrum of EPG echo trains, "
+    "with the refocusing angle fitted",
     references=(
         "Whittall and MacKay 1989, doi:10.1016/0022-2364(89)90011-5",
         "Prasloski et al. 2012, Magnetic Resonance in Medicine",
@@ -134,7 +136,8 @@ MWF = Method(
         Setting("spectrum", False, "Also write the spectrum and each window's mean T2."),
         T1,
     ),
-    limits="Regularisation lowers MWF, the more so at low SNR: compare only maps made with the same settings. "
+    limits="Regularisation lowers MWF, the more so at low SNR: "
+    "compare only maps made with the same settings. "
     "MWF has no standard error.",
 )
 STAGE = Stage("MESE", (MWF,), plan)

@@ -53,7 +53,7 @@ def calibrate(workspace: "Workspace", maps: "Maps") -> "Maps":
 
     def sums(slab: tuple[int, int]) -> tuple[int, float, float]:
         values = maps["PDmap"].read(*slab)[share.read(*slab) >= 0.95].astype(float)
-        return np.count_nonzero(values), values.sum(), (values**2).sum()
+        return int(np.count_nonzero(values)), values.sum(), (values**2).sum()
 
     count, total, squares = np.sum(workspace.threads.each(sums, workspace.grid.slabs), axis=0)
     if count == 0:

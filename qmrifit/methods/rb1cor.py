@@ -37,7 +37,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     images.sort([member.role != "head" for member in images.members])
     if [member.role for member in images.members] != ["head", "body"]:
         raise images.refuse(
-            "RB1COR needs one acq-head and one acq-body image, with the same text after those words. Add or rename them."
+            "RB1COR needs one acq-head and one acq-body image, with the same text after those words. "
+            "Add or rename them."
         )
     inputs = series.inputs(lambda member: member.role, lambda member: member.role)
     return [session.job("RB1COR", images, "RB1COR, with the head and the body coil.", inputs, [_OUTPUT], {})]
@@ -60,7 +61,8 @@ def fit(workspace: "Workspace") -> "Maps":
 RB1COR = Method(
     "RB1COR",
     "Receive sensitivity mapping",
-    takes="RB1COR, acq-head and acq-body. It corrects the contrast of MPM or MTS that IntendedFor, or the rest of acq-, names",
+    takes="RB1COR, acq-head and acq-body. It corrects the contrast of MPM or MTS that IntendedFor, "
+    "or the rest of acq-, names",
     writes="fmap/RB1map",
     algorithm="the ratio of the smoothed head-coil and body-coil images",
     references=("Papp et al. 2016, doi:10.1002/mrm.26058",),

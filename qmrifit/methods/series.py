@@ -16,7 +16,9 @@ _PARTNER = {"mag": "phase", "real": "imag"}
 
 @dataclass
 class Series:
-    """A collection with one member for each image: its magnitude or real part. The other part goes with it."""
+    """A collection with one member for each image: its magnitude or real part. The other part goes
+    with it.
+    """
 
     collection: Collection
     partners: dict[Member, Member]
@@ -89,7 +91,8 @@ def echo_groups(collection: Collection, keys: Sequence[Hashable]) -> tuple[list[
     pairs = [(key_of[member], time) for member, time in zip(collection.members, times)]
     if len(set(pairs)) < len(pairs):
         raise collection.refuse(
-            f"EchoTime must differ between the echoes of one scan, but is {listed(times)}. Correct the sidecars."
+            f"EchoTime must differ between the echoes of one scan, but is {listed(times)}. "
+            "Correct the sidecars."
         )
     return times, list(sizes.values())
 

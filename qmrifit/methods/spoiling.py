@@ -125,7 +125,9 @@ def correction_for(
     angles: int,
     estimate: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> Sequence[float]:
-    """The polynomials for a job's first `angles` groups, recorded in its sidecars; empty if the correction is off."""
+    """The polynomials for a job's first `angles` groups, recorded in its sidecars; empty if the correction is
+    off.
+    """
     protocol = workspace.protocol
     if not protocol["spoiling"]:
         return ()
@@ -138,6 +140,7 @@ def correction_for(
         **protocol["spoiling"],
     }
     workspace.notes.corrected(
-        "T1 was corrected for imperfect spoiling by an EPG simulation of the protocol (doi:10.1002/mrm.21776)."
+        "T1 was corrected for imperfect spoiling by an EPG simulation of the protocol "
+        "(doi:10.1002/mrm.21776)."
     )
     return found.tolist()

@@ -28,7 +28,8 @@ def model(method: str, flip: float) -> VoxelModel:
 
 def _cure(method: str) -> str:
     return (
-        "FlipAngle must be the angle of the preparation pulse, not of the readout. Look it up in the protocol "
+        "FlipAngle must be the angle of the preparation pulse, not of the readout. "
+        "Look it up in the protocol "
         f"(often 80 or 90 degrees), and pass --set {method}.FlipAngle=VALUE."
     )
 
@@ -39,7 +40,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     anatomy = [member for member in collection.members if member.role == "anat" and member.part == "mag"]
     if len(images.members) != 1:
         raise collection.refuse(
-            f"{method} needs one flip-angle map, named acq-famp, but has {len(images.members)}. Add or rename it."
+            f"{method} needs one flip-angle map, named acq-famp, but has {len(images.members)}. "
+            "Add or rename it."
         )
     flip = images.flip_angles()[0]
     if flip < 20:
@@ -76,7 +78,8 @@ TB1TFL = Method(
     fit=fit,
     kernels=("ratio",),
     settings=(transmit.SMOOTHING,),
-    limits="A median outside 40 to 170 % is refused. A FlipAngle of 90 where the pulse was 80 cannot be seen in the data.",
+    limits="A median outside 40 to 170 % is refused. A FlipAngle of 90 where the pulse was 80 cannot be seen "
+    "in the data.",
 )
 TB1RFM = replace(
     TB1TFL,

@@ -26,7 +26,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     images = series.collection
     if len(images.members) != 2:
         raise images.refuse(
-            f"TB1AFI needs two images, acq-tr1 and acq-tr2, but has {len(images.members)}. Add or rename them."
+            f"TB1AFI needs two images, acq-tr1 and acq-tr2, but has {len(images.members)}. "
+            "Add or rename them."
         )
     images.sort(images.excitation_trs())
     trs = images.numbers(key)
@@ -46,7 +47,8 @@ def fit(workspace: "Workspace") -> "Maps":
     # Smoothing would spread the few voxels that noise makes valid over the whole of a swapped pair.
     if (ratio := workspace.median_ratio(signals[1], signals[0])) >= 1:
         raise workspace.refuse(
-            f"the image of the longer TR is the brighter ({ratio:.2f} times), which AFI cannot give. The images, "
+            f"the image of the longer TR is the brighter ({ratio:.2f} times), which AFI cannot give. "
+            "The images, "
             "or their RepetitionTimeExcitation, are swapped: exchange them."
         )
     return transmit.finish(workspace, workspace.fit(model(**workspace.protocol), signals), signals[0])
@@ -57,7 +59,9 @@ TB1AFI = Method(
     "Actual flip angle B1+ mapping",
     takes="TB1AFI, acq-tr1 and acq-tr2: FlipAngle, RepetitionTimeExcitation",
     writes="fmap/TB1map",
-    algorithm="cos(a) = (r n - 1) / (n - r), with r the ratio of the signals and n that of the repetition times",
+    algorithm=(
+        "cos(a) = (r n - 1) / (n - r), with r the ratio of the signals and n that of the repetition times"
+    ),
     references=("Yarnykh 2007, doi:10.1002/mrm.21120",),
     fit=fit,
     kernels=("afi",),

@@ -45,14 +45,16 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     flips = [math.radians(angle) for angle in degrees]
     if largest_b1(flips) < 1.1:
         raise images.refuse(
-            f"at a FlipAngle of {listed(degrees)}, magnitudes cannot tell B1 above 100 % from below. Check the angles."
+            f"at a FlipAngle of {listed(degrees)}, magnitudes cannot tell B1 above 100 % from below. "
+            "Check the angles."
         )
     metadata = images.members[0].metadata
     if (
         tr := as_number(metadata.get("RepetitionTimeExcitation", metadata.get("RepetitionTime")))
     ) and tr < 2.5:
         images.notes.warn(
-            f"The method assumes full relaxation, but TR is {tr:g} s: B1 reads high where T1 exceeds a third of that."
+            f"The method assumes full relaxation, but TR is {tr:g} s: "
+            "B1 reads high where T1 exceeds a third of that."
         )
     reason = f"TB1DAM at {len(flips)} angles."
     return [session.job("TB1DAM", images, reason, series.inputs(), transmit.OUTPUTS, {"flips": flips})]
@@ -77,6 +79,7 @@ TB1DAM = Method(
     fit=fit,
     kernels=("dam",),
     settings=(transmit.SMOOTHING,),
-    limits="It assumes full relaxation: at 60° and 120°, B1 reads 3 % high when TR is three times T1. Slice profiles bias it.",
+    limits="It assumes full relaxation: at 60° and 120°, B1 reads 3 % high when TR is three times T1. "
+    "Slice profiles bias it.",
 )
 STAGE = Stage("TB1DAM", (TB1DAM,), plan, provides=("TB1map",))

@@ -80,7 +80,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     if len(set(echoes)) != 2 or degrees[:half] != degrees[half:]:
         raise images.refuse(
             f"each FlipAngle needs a spin echo (echo-1) and a stimulated echo (echo-2), but the first are at "
-            f"{listed(degrees[:half])} and the others at {listed(degrees[half:]) or 'none'}. Add the missing images."
+            f"{listed(degrees[:half])} and the others at {listed(degrees[half:]) or 'none'}. "
+            "Add the missing images."
         )
     images.varying("FlipAngle", degrees[:half], 3)
     high_field = (as_number(images.members[0].metadata.get("MagneticFieldStrength")) or 3) > 5
@@ -113,7 +114,8 @@ def _unwarp(workspace: "Workspace", maps: "Maps", anatomy: Volume) -> tuple["Map
     )
     if opposite < 0.8 * stated:
         workspace.notes.warn(
-            "The B1 map is not unwarped: the opposite of PhaseEncodingDirection matches the field map's magnitude "
+            "The B1 map is not unwarped: the opposite of PhaseEncodingDirection matches the field "
+            "map's magnitude "
             "better. Check it, and correct it with --set."
         )
         return maps, anatomy
@@ -152,9 +154,11 @@ def fit(workspace: "Workspace") -> "Maps":
 TB1EPI = Method(
     "TB1EPI",
     "Spin-echo and stimulated-echo B1+ mapping",
-    takes="TB1EPI: FlipAngle, MixingTime; for unwarping a B0 map, TotalReadoutTime and PhaseEncodingDirection",
+    takes="TB1EPI: FlipAngle, MixingTime; for unwarping a B0 map, "
+    "TotalReadoutTime and PhaseEncodingDirection",
     writes="fmap/TB1map",
-    algorithm="the mean over the five pairs with the brightest spin echoes, with the ambiguity past 90° resolved by their agreement",
+    algorithm="the mean over the five pairs with the brightest spin echoes, "
+    "with the ambiguity past 90° resolved by their agreement",
     references=(
         "Jiru and Klose 2006, doi:10.1002/mrm.21083",
         "Lutti et al. 2010, Magnetic Resonance in Medicine 64:229",

@@ -27,7 +27,9 @@ _PASSES = 3
 
 
 def model(timing: two_block.Timing) -> VoxelModel:
-    """Takes both magnitudes and their phase difference, with T1 fixed. The saturation pulse scales with B1."""
+    """Takes both magnitudes and their phase difference, with T1 fixed. The saturation pulse scales
+    with B1.
+    """
     t1, log_percent = (
         np.arange(_T1_RANGE[0] - 0.025, _T1_RANGE[1] + 0.06, 0.025),
         np.linspace(math.log(10), math.log(250), 321),
@@ -72,7 +74,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         images.sort(two_block.read_preparation(images))
         if len(times := images.numbers("InversionTime")) != 2 or times[0] == times[1]:
             raise images.refuse(
-                f"TB1SRGE has two values of InversionTime, but these are {listed(times)}. Add or correct the images."
+                f"TB1SRGE has two values of InversionTime, but these are {listed(times)}. "
+                "Add or correct the images."
             )
         timing = two_block.read_timing(images)
     except CollectionError as error:
@@ -99,7 +102,8 @@ def fit(workspace: "Workspace") -> "Maps":
     own, assumed = model(workspace.protocol["own_timing"]), workspace.settings["t1"]
     t1: Volume = Constant(workspace.grid, assumed)
     if "timing" in workspace.protocol:
-        other = mp2rage.model(**workspace.protocol | {"extended": True})  # type: ignore[operator]
+        protocol: dict[str, Any] = {**workspace.protocol, "extended": True}
+        other = mp2rage.model(**protocol)
 
         def iterate(*rows: np.ndarray) -> np.ndarray:
             values = np.full(rows[0].size, assumed, np.float32)
@@ -117,7 +121,8 @@ def fit(workspace: "Workspace") -> "Maps":
 TB1SRGE = Method(
     "TB1SRGE",
     "SA2RAGE B1+ mapping",
-    takes="TB1SRGE with phase, or as real and imaginary parts: the fields of MP2RAGE, with the delays as InversionTime",
+    takes="TB1SRGE with phase, or as real and imaginary parts: the fields of MP2RAGE, "
+    "with the delays as InversionTime",
     writes="fmap/TB1map",
     algorithm="inversion of the signed steady-state ratio of the two blocks",
     references=(

@@ -36,11 +36,13 @@ def read_timing(images: Collection) -> Timing:
         for member, echo in zip(members, images.times("EchoTime", units.GRADIENT_ECHO_TIME)):
             member.metadata.setdefault(key, 2 * echo)
         images.notes.warn(
-            f"{key} is missing: twice the EchoTime is taken for it, which is only roughly right. {images.cure(key)}"
+            f"{key} is missing: twice the EchoTime is taken for it, which is only roughly right. "
+            f"{images.cure(key)}"
         )
     if images.numbers(key)[0] in (cycle, 1000 * cycle):
         raise images.refuse(
-            f"{key} is {cycle:g}, which is the time between inversions, not between pulses. {images.cure(key)}"
+            f"{key} is {cycle:g}, which is the time between inversions, not between pulses. "
+            f"{images.cure(key)}"
         )
     trs, flips = images.times(key, units.READOUT_TR), images.flip_angles(most=90)
     blocks = (0, times.index(max(times)))
@@ -78,7 +80,8 @@ def _read_shots(images: Collection) -> list[float]:
             )
         shots = [shots * (fraction - 0.5), shots / 2]
         images.notes.assume(
-            f"NumberShots is one number: {listed(shots[:1])} pulses before the centre of k-space and {listed(shots[1:])} after."
+            f"NumberShots is one number: {listed(shots[:1])} pulses before the centre of k-space and "
+            f"{listed(shots[1:])} after."
         )
     if shots is None or min(shots) < 0 or sum(shots) < 2:
         raise images.refuse(
@@ -158,7 +161,9 @@ def ratio_model(
     echo_times: Sequence[float] = (0.0,),
     first_echo_time: float = 0.0,
 ) -> VoxelModel:
-    """Inverts signals tabulated over a known value (rows) and the unknown (columns), where their ratio falls."""
+    """Inverts signals tabulated over a known value (rows) and the unknown (columns), where their
+    ratio falls.
+    """
     first, second = signals
     ratio = np.where(second > 0, first / np.where(second > 0, second, 1), -1e30)
     columns = np.arange(log_columns.size - 1)

@@ -25,7 +25,9 @@ class Candidate:
 
 
 def intended_files(sidecars: Iterable[Mapping[str, Any]], own: Iterable[str]) -> frozenset[str]:
-    """The names in IntendedFor, whichever way their paths are written. A file that names itself says nothing."""
+    """The names in IntendedFor, whichever way their paths are written. A file that names itself
+    says nothing.
+    """
     entries = []
     for sidecar in sidecars:
         value = sidecar.get("IntendedFor", [])

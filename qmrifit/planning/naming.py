@@ -40,7 +40,8 @@ def _label(text: str) -> str:
 
 def _path(job: Job, output: Output, clashing: bool) -> str:
     entities = dict(job.entities)
-    method = _label(job.method) if clashing else ""
+    # Every method has a status map. Naming it for its method keeps one job from renaming another's files.
+    method = _label(job.method) if clashing or output.kind == "status" else ""
     suffix = output.suffix
     if output.kind == "transform":
         source, target = _label(output.key.partition(":")[2]), _label(job.inputs[0].scan or job.method)

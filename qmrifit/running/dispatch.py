@@ -20,7 +20,9 @@ _PROCESS_MB = 1500
 def run_locally(
     plans: Sequence[ParticipantPlan], out_dir: Path, options: Options, progress: Progress
 ) -> Iterator[Result]:
-    """Threads serve one large participant well; many need processes, because Python runs between the kernels."""
+    """Threads serve one large participant well; many need processes, because Python runs between
+    the kernels.
+    """
     cores, memory = options.nprocs or allowed_cores(), options.mem_mb or allowed_memory_mb()
     processes = min(cores, len(plans), memory // _PROCESS_MB)
     if processes < 2 or len(plans) < _FEWEST_FOR_PROCESSES:
@@ -42,7 +44,8 @@ def run_locally(
             for future in as_completed(futures):
                 plan = futures[future]
                 try:
-                    yield show_finished(plan, *future.result(), progress)
+                    result, lines = future.result()
+                    yield show_finished(plan, result, lines, progress)
                 except BrokenProcessPool:
                     if plan in interrupted:
                         yield lost(

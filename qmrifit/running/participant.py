@@ -52,7 +52,10 @@ def run_participant(
 def _explain(error: OSError, out_dir: Path) -> str:
     full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     cure = "Free some space" if full else "Check that it can be written"
-    return f"{error.filename or out_dir}: {error.strerror or error}. {cure}, and the same command finishes the rest."
+    return (
+        f"{error.filename or out_dir}: {error.strerror or error}. {cure}, "
+        "and the same command finishes the rest."
+    )
 
 
 class _Runner:
@@ -108,7 +111,8 @@ class _Runner:
         except Exception as error:  # The maps are sound whatever happens to their page.
             self.journal.log(logging.DEBUG, traceback.format_exc())
             self.warn(
-                f"sub-{self.plan.participant}: no report ({error!r}). Please report it, with {self.journal.path}."
+                f"sub-{self.plan.participant}: no report ({error!r}). Please report it, "
+                f"with {self.journal.path}."
             )
 
     def _attempt(self, job: Job) -> None:
@@ -149,7 +153,8 @@ class _Runner:
             if source.job in self.failed:
                 cure = ", or fit uncorrected with --b1 none" if role == "B1" else ""
                 raise CollectionError(
-                    f"{job.files[0]}: {job.method} needs {source.input.path}, which failed. Mend that first{cure}."
+                    f"{job.files[0]}: {job.method} needs {source.input.path}, which failed. "
+                    f"Mend that first{cure}."
                 )
         absent = [
             role

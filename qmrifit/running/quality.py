@@ -41,7 +41,7 @@ def check_statuses(fit: VoxelFit, notes: Notes) -> None:
         status.NOT_CONVERGED: (0.5, "Check that the sidecars describe these images."),
         status.OUTSIDE_B1: (0.2, "Check that map's coverage; --b1 none fits them uncorrected."),
     }
-    with_signal = max(1, np.count_nonzero(fit.status != status.NO_SIGNAL))
+    with_signal = max(1, int(np.count_nonzero(fit.status != status.NO_SIGNAL)))
     for code, (most, cure) in advice.items():
         if (share := np.count_nonzero(fit.status == code) / with_signal) > most:
             notes.warn(f"{100 * share:.0f} % of the voxels are {status.LABELS[code][0]}, and are 0. {cure}")

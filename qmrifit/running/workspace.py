@@ -89,11 +89,13 @@ class Workspace:
                 or "deg" in str(source.input.metadata.get("Units", "")).lower()
             ):
                 raise CollectionError(
-                    f"{path}: its median inside the object is {median:.4g}, and it is neither a ratio nor in percent. "
+                    f"{path}: its median inside the object is {median:.4g}, "
+                    "and it is neither a ratio nor in percent. "
                     "State the value that means the nominal angle with --option TB1map.nominal=VALUE."
                 )
             self.notes.assume(
-                f"{path} has a median of {median:.3g}: it is read {'as a ratio' if nominal == 1 else 'in percent'}."
+                f"{path} has a median of {median:.3g}: it is read "
+                f"{'as a ratio' if nominal == 1 else 'in percent'}."
             )
         if abs(median / nominal - 1) > 0.3:
             self.notes.warn(
@@ -154,7 +156,8 @@ class Workspace:
         keep: Sequence[str] = (),
         assess: bool = True,
     ) -> Maps:
-        """Fit every voxel of the mask. Returns the status, and the model's outputs that are planned or in `keep`.
+        """Fit every voxel of the mask. Returns the status, and the model's outputs that are planned or in
+        `keep`.
 
         `assess` is off for a job's second fit, which the report does not judge it by.
         """
@@ -211,7 +214,8 @@ class Workspace:
         if not counts[status.FITTED] + counts[status.PARTLY_FITTED]:
             reason = status.LABELS[int(np.argmax(counts[1:])) + 1][0]
             raise self.refuse(
-                f"no voxel could be fitted; most are '{reason}'. Check that each sidecar belongs to its image."
+                f"no voxel could be fitted; most are '{reason}'. "
+                "Check that each sidecar belongs to its image."
             )
         return dict(maps)
 
@@ -242,7 +246,8 @@ class Workspace:
             cure = f"Give its SD with --option {self.job.method}.noise=VALUE."
             why = f"the fit is exact and there is no air to show the noise. {cure}"
             self.notes.warn(
-                f"No standard errors are written: {why if model.noise_is_uniform else 'the inputs lack the magnitudes.'}"
+                "No standard errors are written: "
+                f"{why if model.noise_is_uniform else 'the inputs lack the magnitudes.'}"
             )
             return None
         self.fields |= {"NoiseLevel": float(f"{noise:.6g}"), "NoiseLevelFrom": origin}
