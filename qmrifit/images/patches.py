@@ -19,6 +19,7 @@ _FLOOR = 0.01
 _MOST_STEPS = 30
 # In voxels. Less leaves the noise and the interpolation to prefer whole-voxel shifts.
 _BLUR = 0.6
+_POLISH_BLUR, _POLISH_PATCHES = 0.9, 2000
 # Still scans of unlike contrast reach 0.07 in simulation.
 _CLEAR_GAIN = 0.08
 _LEAST_AGREEMENT = 0.35
@@ -102,7 +103,7 @@ def _standardised(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows / norms, norms
 
 
-def _choose(picture: Picture) -> np.ndarray:
+def _choose(picture: Picture, most: int) -> np.ndarray:
     """The voxel indices of patches centred on edges, of shape (patch, voxel, 3)."""
     shape, side = picture.values.shape, 5 if len(picture.axes) == 3 else 7
     values, margin = picture.values, side // 2 + 1
@@ -111,7 +112,7 @@ def _choose(picture: Picture) -> np.ndarray:
     typical, steep = np.quantile(steepness.ravel()[:: 1 + 6 * (steepness.size > 100_000)], [0.5, 0.99])
     edges = np.flatnonzero(steepness > max(typical, 0.02 * steep, 1e-12))
     # Steps of the golden ratio spread the patches evenly, and never in step with the rows.
-    picks = np.unique((np.arange(_MOST_PATCHES) * 0.6180339887498949 % 1 * edges.size).astype(int))
+    picks = np.unique((np.arange(most) * 0.6180339887498949 % 1 * edges.size).astype(int))
     centres = np.stack(np.unravel_index(edges[picks[picks < edges.size]], steepness.shape), axis=-1)
     offsets = np.argwhere(np.ones([side if size > 1 else 1 for size in shape]))
     return centres[:, None] + offsets + (np.array(shape) > 1)
@@ -241,10 +242,28 @@ class Reference:
     def _at(self, size: float, blur: float = _BLUR) -> Patches | None:
         if (size, blur) not in self._patches:
             picture = self.picture.blurred(size, blur)
-            same = None if blur == _BLUR else self._at(size)
-            indices = same.indices if same else _choose(picture)
+            same = None if blur else self._at(size)
+            indices = (
+                same.indices
+                if same
+                else _choose(picture, _POLISH_PATCHES if blur == _POLISH_BLUR else _MOST_PATCHES)
+            )
             self._patches[size, blur] = Patches(picture, indices) if len(indices) >= _FEWEST_PATCHES else None
         return self._patches[size, blur]
+
+    def _is_fine(self, size: float) -> bool:
+        """Whether there are voxels to spare for more blur."""
+        return bool(
+            (self.picture.grid.spacing * self.picture.values.shape)[self.picture.axes].min() > 48 * size
+        )
+
+    def polish(self, other: Picture, motion: Motion) -> Motion:
+        """With more patches and more blur, which lessen the pull of sharp edges towards the grid."""
+        size = finest_size(self.picture, other)
+        if not self._is_fine(size) or not (patches := self._at(size, _POLISH_BLUR)):
+            return motion
+        found = patches.match(other.blurred(size, _POLISH_BLUR), motion.matrix, 0.004 * size)
+        return replace(motion, matrix=found.matrix) if found and motion.gap(found) < size else motion
 
     def match(self, other: Picture, start: np.ndarray | None = None) -> Motion | None:
         """Without `start`, from rest or from the match at a coarser scale. There must be no `obstacle`."""
@@ -252,8 +271,7 @@ class Reference:
         patches, sharp, blurred = self._at(size), self._at(size, 0), other.blurred(size, _BLUR)
         if not patches or not sharp:
             return None
-        extent = (self.picture.grid.spacing * self.picture.values.shape)[self.picture.axes].min()
-        if start is None and extent > 48 * size and (coarse := self._at(3 * size)):
+        if start is None and self._is_fine(size) and (coarse := self._at(3 * size)):
             rough = coarse.match(other.blurred(3 * size, _BLUR), rest, 0.1 * size)
             if rough and patches.score(blurred, rough.matrix) > patches.score(blurred, rest):
                 start = rough.matrix

@@ -57,10 +57,10 @@ def register(reference: Reference, other: Picture) -> Motion:
 
 def _refine(reference: Reference, other: Picture, start: np.ndarray | None) -> Motion | None:
     motion, found = reference.match(other), None if start is None else reference.match(other, start)
-    if not found or found.flaw:
-        return motion
     # A symmetric object fits as well when it is turned, so the search has to beat the match from rest.
-    return found if not motion or motion.flaw or found.gain > motion.gain + 0.02 else motion
+    if found and not found.flaw and (not motion or motion.flaw or found.gain > motion.gain + 0.02):
+        motion = found
+    return reference.polish(other, motion) if motion and motion.evident and not motion.flaw else motion
 
 
 def _doubt(motion: Motion, size: float) -> str:
