@@ -97,7 +97,6 @@ def test_a_killed_workers_participants_run_again(dask, study, out):
     pids = dask.client.run(os.getpid)
     with ThreadPoolExecutor() as pool, held(out, [f"{number:02d}" for number in range(5, 13)]) as locks:
         run = pool.submit(fit, raw, out, scheduler=dask.address)
-        wait_for(lambda: images(out))
 
         def stuck():
             tasks = dask.client.call_stack()
