@@ -59,8 +59,8 @@ def execute(plan: Plan, out_dir: Path, options: Options, progress: "Progress") -
         raise UsageError(plan.problems[0].message)
     total = Result(warnings=list(plan.warnings))
     with _runner(plan, out_dir, options) as run_participants:
-        layout.prepare(out_dir, roots, options)
-        for warning in plan.warnings:
+        total.warnings += layout.prepare(out_dir, roots, options)
+        for warning in total.warnings:
             LOGGER.warning("%s", warning)
         with closing(run_participants(progress)) as results:
             for result in results:
@@ -80,8 +80,6 @@ def _runner(
         from qmrifit.running.slurm import on_slurm
 
         return on_slurm(plan.participants, out_dir, options)
-    if options.slurm_queue or options.slurm_account or options.slurm_time or options.slurm_workers:
-        raise UsageError("The --slurm-… options describe the jobs that --slurm starts. Add --slurm.")
     from qmrifit.running.dispatch import run_locally
 
     return nullcontext(partial(run_locally, plan.participants, out_dir, options))

@@ -258,14 +258,21 @@ def megre(signals: ArrayLike, echo_times: ArrayLike, *, mask: _Mask = None) -> M
 
 
 def mese(
-    signals: ArrayLike, echo_times: ArrayLike, *, model: str = "epg", t1: float = 1.0, mask: _Mask = None
+    signals: ArrayLike,
+    echo_times: ArrayLike,
+    *,
+    model: str = "epg",
+    t1: float | None = None,
+    mask: _Mask = None,
 ) -> Maps:
     """T2 by the "epg" model, which needs six evenly spaced echoes, or by the "exponential" one."""
     if model not in ("epg", "exponential"):
         raise ValueError(f"model is {model!r}, not epg or exponential")
     rows, times = sorted_by(images(signals), echo_times, "echo_times", 6 if model == "epg" else 2)
     chosen = (
-        _mese.epg_model(*echo_train(times), t1) if model == "epg" else _decay.model(times, "T2map", "R2map")
+        _mese.epg_model(*echo_train(times), t1 or 0.0)
+        if model == "epg"
+        else _decay.model(times, "T2map", "R2map")
     )
     return apply(chosen, rows, [], mask, chosen.outputs)
 

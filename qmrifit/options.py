@@ -15,6 +15,9 @@ from qmrifit.errors import CollectionError, UsageError
 
 CONFIG_FORMAT = 1
 TRANSMIT_SUFFIXES = ("TB1map", "TB1AFI", "TB1DAM", "TB1EPI", "TB1RFM", "TB1SRGE", "TB1TFL")
+_ALIASES = {"n_cpus": "nprocs", "skip_bids_validator": "skip_bids_validation"}
+# These decide what the command shows, and mean nothing to the Python API.
+DISPLAY_KEYS = ("dry_run", "json", "verbose", "quiet")
 # Where a recorded config says what it was run on; the command line gives these anew.
 _RECORD_KEYS = ("config_format", "qmrifit_version", "bids_dir", "out_dir", "analysis_level")
 
@@ -55,9 +58,9 @@ class Options:
 def make_options(config: str | Path | None = None, **given: Any) -> Options:
     """Checked options: those given, over those of the config file, over the defaults."""
     values: dict[str, Any] = {}
-    for source in (_read_config(Path(config)) if config else {}, given):
+    for source in ({k: v for k, v in read_config(config).items() if k not in DISPLAY_KEYS}, given):
         for written, value in source.items():
-            key = written.replace("-", "_")
+            key = _ALIASES.get(written.replace("-", "_"), written.replace("-", "_"))
             if key in ("set", "option") and value is not None:
                 for target, settings in _assignments(key, value).items():
                     values.setdefault(key, {}).setdefault(target, {}).update(settings)
@@ -70,6 +73,9 @@ def make_options(config: str | Path | None = None, **given: Any) -> Options:
         )
     if options.b1 not in ("auto", "none", *TRANSMIT_SUFFIXES):
         raise UsageError(f"--b1 is {options.b1!r}. Use auto, none or one of {', '.join(TRANSMIT_SUFFIXES)}.")
+    described = options.slurm_queue or options.slurm_account or options.slurm_time or options.slurm_workers
+    if described and not options.slurm:
+        raise UsageError("The --slurm-… options describe the jobs that --slurm starts. Add --slurm.")
     if options.scheduler and options.slurm:
         raise UsageError("--scheduler and --slurm each name a cluster. Give one of them.")
     return options
@@ -126,8 +132,11 @@ def _assignments(key: str, value: Any) -> dict[str, dict[str, Any]]:
     result: dict[str, dict[str, Any]] = {}
     for name, item in pairs:
         target, _, setting = name.strip().partition(".")
-        if not target or not setting or "null" in json.dumps(item, default=str).strip("[]").split(", "):
-            raise UsageError(f"--{key} {name} is not of the form {form}, with a value other than null.")
+        parts = item if isinstance(item, list | tuple) else [item]
+        if not target or not setting or not all(isinstance(part, str | int | float) for part in parts):
+            raise UsageError(
+                f"--{key} {name} is not of the form {form}, with numbers, text or a list for the value."
+            )
         if key == "set":
             target, known = current_suffix(target), current_key(setting)
             if known is None:
@@ -144,7 +153,10 @@ def _assignments(key: str, value: Any) -> dict[str, dict[str, Any]]:
     return result
 
 
-def _read_config(path: Path) -> dict[str, Any]:
+def read_config(name: str | Path | None) -> dict[str, Any]:
+    if not name:
+        return {}
+    path = Path(name)
     try:
         content = tomllib.loads(read_text(path, str(path)))
     except CollectionError as error:
@@ -155,4 +167,4 @@ def _read_config(path: Path) -> dict[str, Any]:
         raise UsageError(
             f"{path}: config_format {content['config_format']} needs a newer qmrifit. Upgrade it."
         )
-    return {key: value for key, value in content.items() if key not in _RECORD_KEYS}
+    return {key.replace("-", "_"): value for key, value in content.items() if key not in _RECORD_KEYS}

@@ -5,13 +5,13 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from qmrifit import api
 from qmrifit.errors import QmrifitError, UsageError
-from qmrifit.options import make_options
+from qmrifit.options import DISPLAY_KEYS, make_options, read_config
 from qmrifit.planning.job import Plan
 from qmrifit.running.journal import LOGGER
 from qmrifit.running.results import Result
@@ -28,6 +28,9 @@ class _Lines(logging.Handler):
 
 
 def run_command(arguments: dict[str, Any]) -> int:
+    with suppress(UsageError):  # A broken config is reported below.
+        config = read_config(arguments["config"])
+        arguments |= {key: arguments[key] or config.get(key) for key in DISPLAY_KEYS}
     verbose, quiet = arguments.pop("verbose"), arguments.pop("quiet")
     handler, level = _Lines(), LOGGER.level
     LOGGER.addHandler(handler)

@@ -7,6 +7,7 @@ from helpers import edit_image, edit_sidecar, error, find, fit, interior, load, 
 
 import qmrifit
 from qmrifit.kernels import status
+from qmrifit.simulate import Scanner
 
 
 def chosen(raw, **options):
@@ -69,11 +70,16 @@ def test_several_sources_need_a_choice(small, raw, out):
     assert "the session has none" in refusal(raw, out, b1="TB1EPI")
 
 
-def test_zeros_do_not_bleed_in_and_what_is_not_covered_is_flagged(scanner, raw, out):
+def test_zeros_round_a_coarse_map_do_not_bleed_in(small, raw, out):
+    scan = small.vfa()
+    small.tb1map(coarse=True)
+    fit(raw, out)
+    assert error(load(out, "T1map"), scan.tissue.t1, scan.tissue.label > 0, 100) < 0.01
+
+
+def test_what_a_map_does_not_cover_is_flagged(scanner, raw, out):
     scan, path = scanner.vfa(), scanner.tb1map(coarse=True).files[0]
     fit(raw, out)
-    fitted = load(out, "T1map") > 0
-    assert error(load(out, "T1map"), scan.tissue.t1, fitted, 100) < 10
     assert error(load(out, "T1map"), scan.tissue.t1, interior(scan.tissue), 100) < 0.5
     nib.save(nib.load(path).slicer[:, :, :10], path)
     assert any("outside the B1 map" in text for text in fit(raw, out).warnings)
@@ -119,3 +125,23 @@ def test_a_map_from_derivatives_comes_first(scanner, raw, out, tmp_path):
     fit(raw, out, derivatives=[tmp_path / "earlier"], method=["DESPOT1"])
     assert error(load(out, "T1map"), scan.tissue.t1, interior(scan.tissue)) < 3
     assert "bids:earlier:sub-01/fmap/sub-01_TB1map.nii.gz" in sidecar(out, "T1map")["Sources"]
+
+
+def test_a_derived_map_of_another_run_does_not_hide_the_own(small, raw, tmp_path):
+    for run in "12":
+        small.vfa(entities={"run": run})
+    small.tb1afi(entities={"run": "2"})
+    Scanner(tmp_path / "other", shape=(8, 8, 8)).tb1map(entities={"run": "1"})
+    assert chosen(raw, derivatives=tmp_path / "other") == [f"sub-01_run-{run}_TB1map.nii.gz" for run in "12"]
+
+
+def test_a_filter_on_runs_keeps_a_shared_map(small, raw, tmp_path):
+    small.vfa(entities={"run": "1"}), small.vfa(entities={"run": "2"}), small.tb1afi()
+    (tmp_path / "filter.json").write_text('{"run": 1}')
+    assert chosen(raw, bids_filter_file=tmp_path / "filter.json") == ["sub-01_TB1map.nii.gz"]
+
+
+def test_the_cause_of_a_failed_map_is_told_under_method(small, raw, out):
+    small.vfa()
+    edit_sidecar(small.tb1afi().files[0], FlipAngle=None)
+    assert "FlipAngle is missing" in refusal(raw, out, method="DESPOT1")

@@ -82,6 +82,7 @@ def test_one_4d_file(small, raw, out):
     fit(raw, out)
     assert error(load(out, "T1map"), scan.tissue.t1, scan.tissue.label > 0) < 0.01
     assert sidecar(out, "T1map")["BasedOn"] == ["anat/sub-01_VFA.nii.gz"]
+    assert sidecar(out, "T1map")["FlipAngle"] == [20, 3, 10]
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 0, -500])

@@ -67,6 +67,9 @@ def test_a_mask_from_derivatives(small, raw, out, tmp_path):
         nib.Nifti1Image((~white).astype("u1"), scan.grid.affine),
         folder / "sub-01_space-MNI_desc-brain_mask.nii.gz",
     )
+    nib.save(
+        nib.Nifti1Image((~white).astype("u1"), scan.grid.affine), folder / "sub-01_desc-lesion_mask.nii.gz"
+    )
     fit(raw, out, derivatives=[tmp_path / "masks"])
     assert np.array_equal(load(out, "T1map") > 0, white)
     assert sidecar(out, "T1map")["SkullStripped"] is True
@@ -79,3 +82,24 @@ def test_bounds_admit_t1_from_10_ms_to_10_s():
     assert qmrifit.fit.despot1(spoiled, flips, 0.01)["T1map"] == pytest.approx(t1, rel=1e-3)
     recovery = np.abs(np.stack([sequences.inversion_recovery(t1, time, 30.0) for time in times], -1))
     assert qmrifit.fit.irt1(recovery, times)["T1map"] == pytest.approx(t1, rel=1e-3)
+
+
+def rim_and_core(rim, outside):
+    return np.select([RADIUS < 0.25, RADIUS < 0.4], [300, rim], outside)
+
+
+TEXTURE = np.exp(np.random.default_rng(1).normal(0, 0.6, SHAPE)) * (1 + 3 * np.indices(SHAPE)[0] / SHAPE[0])
+
+
+@pytest.mark.parametrize(
+    ("density", "noise"),
+    [(rim_and_core(8, 0), 1), (rim_and_core(12, 12), 1), (TEXTURE, 0)],
+    ids=["dim rim in air", "dim tissue and no air", "texture and no air"],
+)
+def test_tissue_that_resembles_air(small, raw, out, density, noise):
+    random = np.random.default_rng(2)
+    for path, decay in zip(small.megre((0.002, 0.003, 0.004)).files, (1, 0.97, 0.94)):
+        image = np.hypot(decay * density + random.normal(0, noise, SHAPE), random.normal(0, noise, SHAPE))
+        edit_image(path, lambda _, image=image: image.astype("f4"))
+    fit(raw, out)
+    assert (load(out, "dseg") != status.OUTSIDE_MASK)[density > 0].mean() > 0.999

@@ -156,22 +156,22 @@ SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.floats(0,
 @given(data=st.data())
 def test_any_sidecar_value_gives_a_job_or_a_message(every_collection, data):
     paths = sorted(every_collection.glob("sub-01/*/*.json"))
-    originals = {path: path.read_text() for path in paths}
-    for suffix in data.draw(
-        st.sets(st.sampled_from(sorted({path.name.rpartition("_")[2] for path in paths})), min_size=3)
-    ):
+    originals, edits = {path: path.read_text() for path in paths}, {}
+    suffixes = sorted({path.name.rpartition("_")[2] for path in paths})
+    for suffix in data.draw(st.lists(st.sampled_from(suffixes), min_size=3, unique=True)):
         own = [path for path in paths if path.name.endswith(suffix)]
         used = sorted(json.loads(originals[own[0]])) or ["FlipAngle"]
         key = data.draw(st.sampled_from(used) | st.sampled_from([*INHERITED, "IntendedFor"]))
         value = data.draw(SCALARS | st.lists(SCALARS, max_size=3) | st.just({"a": 1}))
         for path in own[: data.draw(st.sampled_from([1, None]))]:
-            path.write_text(json.dumps(json.loads(originals[path]) | {key: value}))
+            edits[path] = json.dumps(json.loads(originals[path]) | {key: value})
+    for path, text in edits.items():
+        path.write_text(text)
     try:
         plan = qmrifit.plan(every_collection, b1="TB1AFI", skip_bids_validation=True)
     finally:
-        for path, text in originals.items():
-            if path.read_text() != text:
-                path.write_text(text)
+        for path in edits:
+            path.write_text(originals[path])
     assert plan.jobs or plan.problems
     assert all(problem.message.startswith("sub-01/") for problem in plan.problems)
     json.dumps([[job.protocol, [item.metadata for item in job.inputs]] for job in plan.jobs], allow_nan=False)

@@ -198,3 +198,22 @@ def test_every_kernel_is_kept_as_object_code():
     for name in native.kernel_names():
         native.load(name)
         assert type(native._loaded[name][1]).__name__ == "ExecutionEngine", name
+
+
+def test_a_collection_that_fails_renames_no_other(small, raw, out):
+    small.vfa()
+    path = small.irt1().files[0]
+    fit(raw, out)
+    edit_sidecar(path, InversionTime=None)
+    result = qmrifit.run(raw, out, no_report=True)
+    assert (result.exit_status, result.fitted, result.skipped) == (1, 0, 1)
+
+
+def test_links_to_superseded_maps_are_reported_or_renewed(small, raw, out):
+    small.vfa()
+    fit(raw, out, link_raw=True)
+    small.irt1()
+    assert any("links to a map that is gone" in text for text in fit(raw, out).warnings)
+    fit(raw, out, link_raw=True)
+    assert all(path.exists() for path in raw.rglob("*"))
+    assert (raw / "sub-01/anat/sub-01_desc-IRT1_T1map.nii.gz").is_symlink()

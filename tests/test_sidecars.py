@@ -104,7 +104,7 @@ def test_what_is_possible_in_seconds_stays(small, raw):
     [
         *(
             ({"PulseSequenceType": name}, "DESPOT1", False)
-            for name in ("GRE", "FLASH", "T1-FFE", "3D spoiled gradient echo")
+            for name in ("FLASH", "T1-FFE", "3D spoiled gradient echo")
         ),
         *(
             ({"PulseSequenceType": name}, "DESPOT2", False)
@@ -113,6 +113,8 @@ def test_what_is_possible_in_seconds_stays(small, raw):
         ({"PulseSequenceType": None, "SequenceVariant": "SK\\SP"}, "DESPOT1", False),
         ({"PulseSequenceType": "GRE", "SequenceName": "*tfi3d1"}, "DESPOT2", False),
         ({"PulseSequenceType": None}, "DESPOT1", True),
+        ({"PulseSequenceType": "GRE"}, "DESPOT1", True),
+        ({"PulseSequenceType": None, "SequenceVariant": "SP", "ProtocolName": "for SSFP"}, "DESPOT1", False),
     ],
 )
 def test_sequence_type(small, raw, fields, method, warned):
@@ -233,5 +235,38 @@ def test_results_that_betray_their_metadata(small, raw, out):
         edit_sidecar(path, FlipAngle=30)
     assert any("far from 100" in text for text in fit(raw, out).warnings)
     for path in small.vfa().files:
-        edit_sidecar(path, RepetitionTimeExcitation=1.5)
+        edit_sidecar(path, RepetitionTimeExcitation=0.3)
     assert any("at a bound" in text for text in fit(raw, out, b1="none").warnings)
+
+
+def test_arrays_follow_the_indices_by_number_or_are_refused(small, raw, out):
+    for path, label in zip(small.vfa(trs=(0.015, 0.03)).files, ("3", "20")):
+        sidecar_path(path).unlink()
+        path.rename(path.with_name(f"sub-01_flip-{label}_VFA.nii.gz"))
+    small.mts(), small.mp2rage()
+    arrays = ["VFA.FlipAngle=[3,20]", "VFA.RepetitionTimeExcitation=[0.015,0.03]", "MP2RAGE.FlipAngle=[7,6]"]
+    plan = qmrifit.plan(raw, set=[*arrays, "MTS.RepetitionTimeExcitation=[0.028,0.015,0.028]"])
+    assert plan.jobs[0].protocol["trs"] == [0.015, 0.03]
+    assert plan.jobs[1].protocol["timing"]["flips"] == pytest.approx([0.1222, 0.1047], abs=1e-4)
+    assert "has 3 values, but the collection has 2 flip indices" in plan.problems[0].message
+
+
+def test_a_gradient_echo_that_is_not_spoiled_is_no_despot1(small, raw, out):
+    for path in small.ssfp().files:
+        edit_sidecar(path, PulseSequenceType="GRE", SpoilingState=False)
+    assert "--set VFA.PulseSequenceType=SSFP" in refusal(raw, out)
+
+
+def test_times_that_are_only_inherited_are_in_seconds_too(small, raw, out):
+    for path in small.mtr().files:
+        edit_sidecar(path, RepetitionTimeExcitation=28)
+    for path in small.tb1dam().files:
+        edit_sidecar(path, RepetitionTimeExcitation=1000)
+    assert any("TR is 1 s" in text for text in fit(raw, out).warnings)
+    assert sidecar(out, "MTRmap")["RepetitionTimeExcitation"] == 0.028
+
+
+def test_an_override_without_effect_is_warned_of(small, raw, out):
+    small.mp2rage()
+    warnings = fit(raw, out, set=["MP2RAGE.RepetitionTime=5", "VFA.FlipAngle=3"]).warnings
+    assert sum("no effect" in text for text in warnings) == 2

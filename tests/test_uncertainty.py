@@ -11,9 +11,11 @@ CASES = {
     "DESPOT1, two angles": (lambda s: s.vfa(), {"T1map": "t1", "R1map": "1/t1"}),
     "DESPOT1, three angles": (lambda s: s.vfa((3, 9, 20)), {"T1map": "t1"}),
     "IRT1": (lambda s: s.irt1((0.05, 0.3, 0.8, 1.4, 2.5, 4.0)), {"T1map": "t1"}),
+    "IRT1, four times": (lambda s: s.irt1(), {"T1map": "t1"}),
     "IRT1, complex": (lambda s: s.irt1(parts=("mag", "phase")), {"T1map": "t1"}),
     "MEGRE": (lambda s: s.megre(), {"T2starmap": "t2star", "R2starmap": "1/t2star"}),
     "MESE": (lambda s: s.mese(refocusing=150), {"T2map": "t2"}),
+    "MESE, into the floor": (lambda s: s.mese(32, 0.0095, refocusing=150), {"T2map": "t2"}),
     "MP2RAGE": (lambda s: s.mp2rage(), {"T1map": "t1"}),
     "MP2RAGE, UNIT1": (lambda s: s.mp2rage(("mag",), unit1=True), {"T1map": "t1"}),
     "MTS": (lambda s: s.mts(), {"T1map": "t1"}),
@@ -29,12 +31,14 @@ def test_truth_lies_within_1_96_standard_errors(raw, out, name, snr):
     scanner = Scanner(raw, snr=snr)
     scan = acquire(scanner)
     scanner.tb1map()
-    fit(raw, out, uncertainty=True)
+    fit(raw, out, uncertainty=True, method=[name.partition(",")[0].replace("DESPOT2", "DESPOT2-FM")])
     for suffix, field in truths.items():
         estimate, spread = load(out, suffix), load(out, f"desc-stderr_{suffix}")
         where = (scan.tissue.label > 0) & (estimate != 0)
         truth = getattr(scan.tissue, field.removeprefix("1/"))[where] ** (-1 if "/" in field else 1)
-        assert 92 <= 100 * np.mean(np.abs(estimate[where] - truth) <= 1.96 * spread[where]) <= 98
+        coverage = 100 * np.mean(np.abs(estimate[where] - truth) <= 1.96 * spread[where])
+        print(f"{name}, SNR {snr}, {suffix}: {coverage:.1f} %")
+        assert 92 <= coverage <= 98
         assert sidecar(out, suffix)["NoiseLevel"] == pytest.approx(scan.sigma, rel=0.06)
 
 
@@ -54,18 +58,18 @@ def test_an_exact_fit_without_air_needs_the_noise_as_a_setting(small, raw, out):
     small.vfa()
     assert any("DESPOT1.noise" in text for text in fit(raw, out, uncertainty=True).warnings)
     assert not any(out.rglob("*stderr*"))
-    fit(raw, out, uncertainty=True, option=["DESPOT1.noise=10"])
-    at_ten = load(out, "desc-stderr_T1map")
-    fit(raw, out, uncertainty=True, option=["DESPOT1.noise=20"])
-    assert at_ten.any()
-    assert load(out, "desc-stderr_T1map") == pytest.approx(2 * at_ten, rel=1e-5)
+    fit(raw, out, uncertainty=True, option=["DESPOT1.noise=1"])
+    at_one = load(out, "desc-stderr_T1map")
+    fit(raw, out, uncertainty=True, option=["DESPOT1.noise=2"])
+    assert at_one.any()
+    assert load(out, "desc-stderr_T1map") == pytest.approx(2 * at_one, rel=1e-5)
 
 
 @pytest.mark.parametrize(
     ("method", "acquire", "suffix", "field"),
     [
         ("MEGRE", lambda s: s.megre(tuple(0.025 * np.arange(1, 9) - 0.02)), "T2starmap", "t2star"),
-        ("MESE", lambda s: s.mese(20, 0.02), "T2map", "t2"),
+        ("MESE", lambda s: s.mese(20, 0.02, refocusing=150), "T2map", "t2"),
     ],
 )
 def test_rician_option_removes_the_floor(raw, out, method, acquire, suffix, field):

@@ -1,21 +1,15 @@
 """A collection's members, and typed access to their metadata with messages that name the cure."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from posixpath import basename
 from typing import Any
 
 from qmrifit.bids import units
-from qmrifit.bids.dataset import BidsFile, Dataset
-from qmrifit.bids.fields import BOOLEANS, ENTITY_OF, NUMBERS, as_boolean, as_number, as_text
-from qmrifit.bids.grouping import Group
-from qmrifit.bids.names import label_order
+from qmrifit.bids.dataset import BidsFile
+from qmrifit.bids.fields import as_boolean, as_number, as_text
 from qmrifit.errors import CollectionError
 from qmrifit.notes import Notes
-
-Overrides = Mapping[str, Mapping[str, Any]]
-_STACKING = (*ENTITY_OF, "RepetitionTimeExcitation", "MTState")
 
 
 @dataclass(eq=False)
@@ -110,10 +104,11 @@ class Collection:
     def excitation_trs(self) -> list[float]:
         key = "RepetitionTimeExcitation"
         self.fall_back(key, "RepetitionTime")
-        # A TR of 3 is in seconds after all if its echo, in seconds, comes later than 3 ms.
+        # A TR of 3 is in seconds after all beside one of 0.5, or if its echo comes later than 3 ms.
+        trs = self.numbers(key)
         echoes = [as_number(member.metadata.get("EchoTime")) or 0.0 for member in self.members]
-        slow = any(tr / 1000 < echo < 0.1 and tr <= 10 for tr, echo in zip(self.numbers(key), echoes))
-        return self.times(key, (0.001, 10.0) if slow else units.EXCITATION_TR)
+        slow = min(trs) < 1 or any(tr / 1000 < echo < 0.1 for tr, echo in zip(trs, echoes))
+        return self.times(key, (0.001, 10.0) if slow and max(trs) <= 10 else units.EXCITATION_TR)
 
     def mt_states(self) -> list[bool]:
         by_role = {"mton": True, "mtw": True, "mtoff": False, "pdw": False, "t1w": False}
@@ -163,66 +158,3 @@ class Collection:
 
 def listed(values: Iterable[float]) -> str:
     return ", ".join(f"{value:g}" for value in values)
-
-
-def load_collection(group: Group, dataset: Dataset, overrides: Overrides) -> Collection:
-    collection = Collection(group.family, dict(group.entities), [])
-    files = [Member(file, role, dataset.metadata(file)) for file, role in group.files]
-    seen: dict[tuple[object, ...], Member] = {}
-    for member in files:
-        name = member.file.name
-        twin = seen.setdefault((frozenset(name.entities.items()), name.suffix), member)
-        if twin is not member:
-            raise CollectionError(
-                f"{twin.file.path} and {basename(member.file.path)} name one image. Remove one."
-            )
-        for target in (group.family, name.suffix):
-            for key, value in overrides.get(target, {}).items():
-                member.metadata[key] = collection.overrides[key] = value
-    for member in files:
-        _pick_own_values(member, files)
-    collection.members = [volume for member in files for volume in _unstack(member)]
-    return collection
-
-
-def _pick_own_values(member: Member, files: Sequence[Member]) -> None:
-    """An array that a series of 3-D files share has one value for each index of their entity."""
-    for key, entity in ENTITY_OF.items():
-        values, label = member.metadata.get(key), member.entity(entity)
-        if isinstance(values, list) and label:
-            labels = sorted({label_order(text) for other in files if (text := other.entity(entity))})
-            if len(labels) == len(values):
-                member.metadata[key] = values[labels.index(label_order(label))]
-    # So has an array of TRs, which have no entity, for each file in the order of the names.
-    trs = member.metadata.get("RepetitionTimeExcitation")
-    stacked = any(isinstance(member.metadata.get(key), list) for key in (*ENTITY_OF, "MTState"))
-    if isinstance(trs, list) and not stacked:
-        inversion = member.entity("inv")
-        if len(trs) == 2 and inversion and label_order(inversion)[0] in (1, 2):
-            member.metadata["RepetitionTimeExcitation"] = trs[int(inversion) - 1]
-        elif len(trs) == len(files) > 1:
-            member.metadata["RepetitionTimeExcitation"] = trs[files.index(member)]
-
-
-def _unstack(member: Member) -> list[Member]:
-    """A 4-D file has arrays in its sidecar, and becomes one member for each volume."""
-    arrays = {
-        key: value
-        for key, value in member.metadata.items()
-        if key in (*NUMBERS, *BOOLEANS) and isinstance(value, list) and len(value) > 1
-    }
-    lengths = {key: len(value) for key, value in arrays.items() if key in _STACKING}
-    if not lengths or member.file.name.suffix in ("UNIT1", "dwi", "phasediff"):
-        return [member]
-    count = max(lengths.values())
-    if min(lengths.values()) != count or count > 4096:
-        sizes = ", ".join(f"{key} has {length}" for key, length in lengths.items())
-        raise CollectionError(
-            f"{member.file.path}: each array needs one value a volume, but {sizes}. Correct them."
-        )
-    per_volume = [
-        {key: value[i] for key, value in arrays.items() if len(value) == count} for i in range(count)
-    ]
-    return [
-        Member(member.file, member.role, member.metadata | own, i, count) for i, own in enumerate(per_volume)
-    ]

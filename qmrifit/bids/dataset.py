@@ -132,7 +132,7 @@ class Dataset:
 
     def _sidecar(self, path: str) -> dict[str, Any]:
         if path not in self._sidecars:
-            content = read_json(self.root / path, path)
+            content = read_json(self.root / path, path if self.key == RAW else str(self.root / path))
             fields: dict[str, Any] = {}
             # The standard spelling goes last, and so wins.
             for written in sorted(content, key=lambda text: text == current_key(text)):

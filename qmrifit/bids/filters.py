@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qmrifit.bids.dataset import DATATYPES, BidsFile
+from qmrifit.bids.grouping import FAMILIES
 from qmrifit.bids.names import ENTITY_ORDER, current_suffix, same_label
 from qmrifit.bids.text import read_json
 from qmrifit.errors import CollectionError, UsageError
@@ -46,6 +47,17 @@ def read_filters(path: Path) -> Filters:
     return filters
 
 
+def idle_queries(filters: Filters) -> list[str]:
+    """The queries that can restrict nothing, less those that NiPreps files usually have."""
+    known = {"*", *DATATYPES, "t1w", "t2w", "flair", "bold", "sbref", "roi", "unit1", "tb1map", "phasediff"}
+    known |= {family.lower() for family in FAMILIES}
+    return [
+        name
+        for name, query in filters.items()
+        if current_suffix(name).lower() not in known and "suffix" not in query
+    ]
+
+
 def admits(filters: Filters, file: BidsFile) -> bool:
     """A query restricts the files that it is about: those of its suffix, else of its name."""
     datatype, suffix = file.path.split("/")[-2], file.name.suffix
@@ -59,7 +71,10 @@ def admits(filters: Filters, file: BidsFile) -> bool:
         if name == "*" or name in DATATYPES:
             if name in ("*", datatype):
                 chosen = not suffixes or suffix in suffixes
-                verdicts.append(chosen and _matches(query, labels))
+                # A field map with no run- or acq- of its own serves them all.
+                shared = name == "*" and datatype == "fmap"
+                asked = {key: wanted for key, wanted in query.items() if key in labels or not shared}
+                verdicts.append(chosen and _matches(asked, labels))
         elif subjects & {text.lower() for text in suffixes or [current_suffix(name)]}:
             verdicts.append(_matches(query, labels))
     return all(verdicts)

@@ -138,6 +138,7 @@ def _strip_roles(name: Name, family: str) -> tuple[dict[str, str], str]:
     }
     role = name.suffix if family in ("B0", "MP2RAGE") else ""
     if name.suffix == "UNIT1":
+        entities["acq"] = re.sub("^UNI(T?1|images)?$", "", entities.get("acq", ""), flags=re.IGNORECASE)
         for key in ("acq", "rec", "desc"):
             if _DENOISED.search(entities.get(key, "")):
                 role, entities[key] = "denoised", _DENOISED.sub("", entities[key])

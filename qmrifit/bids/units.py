@@ -1,6 +1,7 @@
 """Times that were written in milliseconds where BIDS asks for seconds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 # (the least that is plausible, the most that is possible), in seconds.
 Range = tuple[float, float]
@@ -27,3 +28,15 @@ def in_seconds(values: Sequence[float], limits: Range) -> list[float] | None:
     return [
         float(f"{value / 1000:.12g}") if value > most or value >= 1000 * least else value for value in values
     ]
+
+
+def inherited_in_seconds(fields: Mapping[str, Any], suffix: str) -> dict[str, Any]:
+    """The same rule for times that no fit reads, but that maps inherit."""
+    short = suffix in ("MTR", "MEGRE")
+    limits = {"EchoTime": SPIN_ECHO_TIME if suffix in ("MESE", "dwi") else GRADIENT_ECHO_TIME}
+    limits |= dict.fromkeys(("RepetitionTime", "RepetitionTimeExcitation"), (0.001, 10.0 if short else 60.0))
+    limits |= {"RepetitionTimePreparation": PREPARATION_TR, "InversionTime": (0.005, 60.0)}
+    converted = {key: in_seconds([fields[key]], limits[key]) for key in limits if key in fields}
+    return {
+        key: (converted.get(key) or [value])[0] for key, value in fields.items() if converted.get(key, True)
+    }

@@ -77,6 +77,11 @@ def check_out_dir(out_dir: Path, roots: Mapping[str, str]) -> None:
         )
     if out.exists() and not out.is_dir():
         raise UsageError(f"{out_dir}: is a file. {cure}")
+    existing = next(folder for folder in (out, *out.parents) if folder.exists())
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise UsageError(
+            f"{out_dir}: cannot be written. Change the permissions of {existing}, or choose another folder."
+        )
     # Another run may be starting here: it writes the description first, so that is looked for last.
     has_participants = any(out.glob("sub-*"))
     if not (out / _DESCRIPTION).exists():
@@ -103,15 +108,17 @@ def read_description(out_dir: Path) -> dict[str, Any]:
         raise UsageError(str(error)) from None
 
 
-def prepare(out_dir: Path, roots: Mapping[str, str], options: Options) -> None:
-    """Write the files that describe the dataset and this run."""
+def prepare(out_dir: Path, roots: Mapping[str, str], options: Options) -> list[str]:
+    """Write the files that describe the dataset and this run. Returns warnings."""
     import tomli_w
 
     chosen = {key: value for key, value in asdict(options).items() if value not in (None, (), {})}
     about = {"config_format": CONFIG_FORMAT, "qmrifit_version": __version__, "bids_dir": roots[RAW]}
     try:
         with locked(out_dir / LOGS / ".lock"):
-            _write_if_changed(out_dir / _DESCRIPTION, json.dumps(_describe(out_dir, roots), indent=2) + "\n")
+            earlier = read_description(out_dir) if (out_dir / _DESCRIPTION).exists() else {}
+            description = _describe(out_dir, roots, earlier)
+            _write_if_changed(out_dir / _DESCRIPTION, json.dumps(description, indent=2) + "\n")
             ignore = out_dir / ".bidsignore"
             lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
             _write_if_changed(ignore, "\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n")
@@ -121,8 +128,15 @@ def prepare(out_dir: Path, roots: Mapping[str, str], options: Options) -> None:
         write_file(out_dir / LOGS / name, tomli_w.dumps(about | chosen))
     except OSError as error:
         raise UsageError(
-            f"{out_dir}: cannot be written ({error.strerror}). Free space, or choose another folder."
+            f"{out_dir}: cannot be written ({error.strerror}). Mend that, or choose another folder."
         ) from None
+    before, now = earlier.get("DatasetLinks", {}).get(RAW), description["DatasetLinks"][RAW]
+    if before in (None, now):
+        return []
+    return [
+        f"{out_dir} held maps of {before}, and now gets those of {now}. Unless that dataset has moved, "
+        "use another folder."
+    ]
 
 
 def _write_if_changed(path: Path, text: str) -> None:
@@ -130,9 +144,8 @@ def _write_if_changed(path: Path, text: str) -> None:
         write_file(path, text)
 
 
-def _describe(out_dir: Path, roots: Mapping[str, str]) -> dict[str, Any]:
+def _describe(out_dir: Path, roots: Mapping[str, str], earlier: dict[str, Any]) -> dict[str, Any]:
     """What is there already stays: users add authors, and earlier runs used other --derivatives."""
-    earlier = read_description(out_dir) if (out_dir / _DESCRIPTION).exists() else {}
     maker: dict[str, Any] = {"Name": "qmrifit", "Version": __version__}
     if image := os.environ.get("QMRIFIT_IMAGE"):
         apptainer = any(name in os.environ for name in ("APPTAINER_CONTAINER", "SINGULARITY_CONTAINER"))

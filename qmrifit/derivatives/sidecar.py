@@ -37,6 +37,7 @@ def based_on(job: Job) -> list[str]:
 def acquisition(job: Job, strict: bool) -> dict[str, Any]:
     """Shared parameters as they are, varying ones as arrays in the order of BasedOn."""
     own = [item for item in job.inputs if not item.role.startswith("companion")]
+    own.sort(key=lambda item: (job.files.index(item.path), item.volume))
     fields: dict[str, Any] = {}
     varying = {}
     for key in INHERITED:

@@ -43,6 +43,27 @@ def _tiles(volume: Volume) -> np.ndarray:
     return tiled.reshape(-1, side, side)
 
 
+def _is_air(tiles: np.ndarray, all_levels: np.ndarray, tissue: float) -> bool:
+    """Whether the darkest tiles, by image, are air as a whole. In doubt they are tissue."""
+    levels, spreads, total = tiles.mean(axis=(2, 3)), tiles.std(axis=(2, 3), ddof=1), tiles.sum(axis=0)
+    floor, width = np.median(levels.sum(axis=0)), np.median(total.std(axis=(1, 2), ddof=1))
+    smoothness = np.median(levels / np.maximum(spreads, 1e-30))
+    # Noise differs between the images, whereas texture repeats itself.
+    own, summed = (spreads**2).sum(axis=0).mean(), total.var(axis=(1, 2), ddof=1).mean()
+    alike_in_full = spreads.sum(axis=0) @ spreads.sum(axis=0) / spreads.shape[1]
+    independent = summed - own <= 0.3 * (alike_in_full - own)
+    if smoothness < 2.4 and (independent or len(tiles) == 1 or tissue > 25 * floor):
+        return True
+    # Ghosts repeat too, and many coils lift the floor: such air must lie far below everything else,
+    low, between = np.histogram(all_levels, floor * np.array([0, 2, 6]))[0]
+    if smoothness < 6 and between < 0.4 * low and tissue > 10 * floor:
+        return True
+    # or be a plateau that no contrast changes. Faint tissue shades into brighter tissue.
+    on_it, above = np.histogram(all_levels, floor + width * np.array([-0.75, 0.75, 2.25]))[0]
+    unchanged = np.ptp(levels.mean(axis=1)) < np.median(spreads) * (0.02 + 6 / math.sqrt(total.size))
+    return bool(independent and unchanged and above < 0.2 * on_it)
+
+
 def find_air(volumes: Sequence[Volume]) -> Air | None:
     """None if the images show no air: a crop, a masked image, or a simulation without noise.
 
@@ -73,15 +94,10 @@ def find_air(volumes: Sequence[Volume]) -> Air | None:
     floor, width = np.median(level[air]), np.median(spread[air])
     brighter = level[level > floor + 4 * width]
     tissue = np.median(brighter) if brighter.size else floor
-    if np.median(levels[:, air] / np.maximum(spreads[:, air], 1e-30)) > 2.4:
-        # Not pure noise. A lifted floor stands apart, whereas faint tissue shades into brighter tissue.
-        on_it, above = np.histogram(level, floor + width * np.array([-0.75, 0.75, 2.25]))[0]
-        alike = np.ptp(np.median(levels[:, air], axis=1)) < 0.2 * np.median(spreads[:, air])
-        low, between = np.histogram(level, floor * np.array([0, 2, 6]))[0]
-        if not (alike and above < 0.2 * on_it) and not (between < 0.4 * low and tissue > 10 * floor):
-            return None
-    # Ghosts and ringing put a few percent of the object's signal into the air.
-    ghosts = min(0.06 * tissue, 10 * floor)
+    if not _is_air(tiles[:, air], level, tissue):
+        return None
+    # Ghosts and ringing put a few percent of the object's signal into the air, and make its level uneven.
+    ghosts = min(0.06 * tissue, 10 * floor, floor + 15 * (np.quantile(level[air], 0.75) - floor))
     faint, clear = max(floor + 1.5 * width, ghosts), max(floor + 4 * width, ghosts)
     # In magnitude images of air the SD is 0.655 of the noise with one coil, and tends to 0.707 with many.
     deviation = math.sqrt(np.mean(spreads[:, air] ** 2))

@@ -19,7 +19,7 @@ _FLOOR = 0.01
 _MOST_STEPS = 30
 # In voxels. Less leaves the noise and the interpolation to prefer whole-voxel shifts.
 _BLUR = 0.6
-_POLISH_BLUR, _POLISH_PATCHES = 0.9, 2000
+_POLISH_BLUR, _POLISH_PATCHES = 0.9, 4000
 # Still scans of unlike contrast reach 0.07 in simulation.
 _CLEAR_GAIN = 0.08
 _LEAST_AGREEMENT = 0.35
@@ -121,8 +121,8 @@ def _choose(picture: Picture, most: int) -> np.ndarray:
 class Patches:
     """The reference at one scale. `indices` must hold some patches."""
 
-    def __init__(self, picture: Picture, indices: np.ndarray) -> None:
-        self.picture, self.indices = picture, indices
+    def __init__(self, picture: Picture, indices: np.ndarray, unshade: bool = True) -> None:
+        self.picture, self.indices, self.unshade = picture, indices, unshade
         self.points = _apply(picture.affine, indices.astype(float))
         self.centres = self.points.mean(axis=1)
         self.centre = self.centres.mean(axis=0)
@@ -159,7 +159,7 @@ class Patches:
         covered = ((where > -0.5) & (where < np.array(other.values.shape) - 0.5)).all(axis=(1, 2))
         seen = map_coordinates(other.values, np.moveaxis(where, -1, 0), float, order=1, mode="nearest")
         covered &= np.ptp(seen, axis=1) > 1e-6
-        seen = _standardised(self._unshaded(seen, covered) if unshade else seen)[0]
+        seen = _standardised(self._unshaded(seen, covered) if unshade and self.unshade else seen)[0]
         return seen, np.einsum("pv,pv->p", seen, self.values) * covered
 
     def _unshaded(self, seen: np.ndarray, covered: np.ndarray) -> np.ndarray:
@@ -233,22 +233,23 @@ def finest_size(*pictures: Picture) -> float:
 
 
 class Reference:
-    """An image that others are compared with."""
+    """An image that others are compared with.
 
-    def __init__(self, picture: Picture) -> None:
-        self.picture = picture
+    Allowing for different shading also absorbs a part of a rotation, so `same_coil` gives the finer answer.
+    """
+
+    def __init__(self, picture: Picture, same_coil: bool = False) -> None:
+        self.picture, self.same_coil = picture, same_coil
         self._patches: dict[tuple[float, float], Patches | None] = {}
 
     def _at(self, size: float, blur: float = _BLUR) -> Patches | None:
         if (size, blur) not in self._patches:
             picture = self.picture.blurred(size, blur)
             same = None if blur else self._at(size)
-            indices = (
-                same.indices
-                if same
-                else _choose(picture, _POLISH_PATCHES if blur == _POLISH_BLUR else _MOST_PATCHES)
-            )
-            self._patches[size, blur] = Patches(picture, indices) if len(indices) >= _FEWEST_PATCHES else None
+            most = _POLISH_PATCHES if self.same_coil or blur == _POLISH_BLUR else _MOST_PATCHES
+            indices = same.indices if same else _choose(picture, most)
+            enough = len(indices) >= _FEWEST_PATCHES
+            self._patches[size, blur] = Patches(picture, indices, not self.same_coil) if enough else None
         return self._patches[size, blur]
 
     def _is_fine(self, size: float) -> bool:

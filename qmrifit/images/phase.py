@@ -47,6 +47,8 @@ def phase_scale(
     # Units that the values contradict are a converter's default. Unwrapped radians stay below 100.
     if (factor := _STATED.get(units.lower())) and max(high, -low) * factor < (100 if factor == 1 else 7):
         return units, factor, 0.0, True
+    if units.lower() == "unsigned":
+        return units, _PI / 2048, -_PI, True
     possible = []
     for name, least, most, zero in _SCALES:
         span = most - least

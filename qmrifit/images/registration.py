@@ -42,7 +42,11 @@ def register(reference: Reference, other: Picture) -> Motion:
     size, start = finest_size(reference.picture, other), _search(reference.picture, other)
     # Both ways, since an edge of one image may be missing from the other, as where a tissue is nulled.
     forward = _refine(reference, other, start)
-    backward = _refine(Reference(other), reference.picture, None if start is None else np.linalg.inv(start))
+    backward = _refine(
+        Reference(other, reference.same_coil),
+        reference.picture,
+        None if start is None else np.linalg.inv(start),
+    )
     found = [motion for motion in (forward, backward and backward.inverse()) if motion]
     sound = [motion for motion in found if not _doubt(motion, size)]
     if not sound:

@@ -40,21 +40,13 @@ def _screen(y: Array, fixed: Array, signed: bool) -> tuple[int, float]:
 
 
 @inline
-def _remove_floor(measured: Array, curve: Array, y: Array, noise: float, floor: Array) -> float:
-    """Subtract the Rician bias of the fitted curve from the data; returns the largest change."""
-    step, bias = floor[0], part(floor, 1, floor.size - 1)
-    change = 0.0
-    for i in range(y.size):
-        ratio = abs(curve[i]) / noise
-        position = clip(ratio / step, 0.0, bias.size - 1.0)
-        node = min(int(position), bias.size - 2)
-        excess = bias[node] + (position - node) * (bias[node + 1] - bias[node])
-        if position >= bias.size - 1.0:
-            excess = 0.5 / ratio
-        corrected = measured[i] - noise * excess
-        change = max(change, abs(corrected - y[i]))
-        y[i] = corrected
-    return change
+def _excess(ratio: float, floor: Array) -> float:
+    """By how many noise SDs the mean magnitude exceeds a signal of `ratio` SDs."""
+    position = ratio / floor[0]
+    if not position < floor.size - 2:
+        return 0.5 / ratio
+    node = 1 + int(position)
+    return floor[node] + (position + 1 - node) * (floor[node + 1] - floor[node])
 
 
 @inline
@@ -64,39 +56,77 @@ def _fit(arguments: Any) -> int:
     return state[0]
 
 
-@inline
-def _add_variance(
-    arguments: Any, inputs: Array, i: int, step: float, spread: float, found: Array, variance: Array
-) -> None:
-    """Delta method: refit with one input nudged, so that every derived map gets its own share."""
-    out, value = argument(arguments, 4, np.float64), inputs[i]
-    for _direction in range(2):  # The other way, if the first crosses a bound.
-        inputs[i] = value + step
-        if _has_estimate(_fit(arguments)):
-            for k in range(out.size):
-                if found[k] != 0.0 and out[k] != 0.0:
-                    variance[k] += ((out[k] - found[k]) * spread / step) ** 2
+@jit
+def _fit_above_floor(arguments: Any, measured: Array, noise: float) -> int:
+    """Subtract the Rician bias of the fitted curve from the data, and fit again until that settles."""
+    y, curve = argument(arguments, 0, np.float64), argument(arguments, 5, np.float64)
+    floor, status = argument(arguments, 12, np.float64), FITTED
+    for _pass in range(_RICIAN_PASSES):
+        change = 0.0
+        for i in range(y.size):
+            corrected = measured[i] - noise * _excess(abs(curve[i]) / noise, floor)
+            change, y[i] = max(change, abs(corrected - y[i])), corrected
+        status = _fit(arguments)
+        if change < 3e-4 * noise or not _has_estimate(status):
             break
-        step = -step
-    inputs[i] = value
+    return status
+
+
+@jit
+def _propagate(arguments: Any, voxel: int, peak: float) -> None:
+    """Delta method: refit with each input nudged, so that every derived map gets its own error.
+
+    Where the Rician floor is left in the data, the shift that it causes is part of the error.
+    """
+    y, fixed = argument(arguments, 0, np.float64), argument(arguments, 1, np.float64)
+    out, curve = argument(arguments, 4, np.float64), argument(arguments, 5, np.float64)
+    settings, spare = argument(arguments, 7, np.float64), argument(arguments, 8, np.float64)
+    given_errors, floor = argument(arguments, 11, np.float32), argument(arguments, 12, np.float64)
+    errors, n, size = argument(arguments, 16, np.float32), y.size, out.size
+    noise, rician, count = settings[0], settings[2] != 0.0, errors.size // size
+    measured, fitted, found = part(spare, 0, n), part(spare, n, n), part(spare, 2 * n, size)
+    variance, shift = part(spare, 2 * n + size, size), part(spare, 2 * n + 2 * size, size)
+    copy(out, found)
+    copy(curve, fitted)
+    fill(part(spare, 2 * n + size, 2 * size), 0.0)
+    for index in range(n + given_errors.size // count):
+        inputs, i = (fixed, index - n) if index >= n else (measured if rician else y, index)
+        value, step, spread, bias = inputs[i], _PROBE * peak, noise, 0.0
+        if index >= n:
+            step, spread = _PROBE * value, given_errors[i * count + voxel]
+        elif floor.size:
+            ratio = abs(fitted[i]) / noise
+            excess = _excess(ratio, floor)
+            if rician:
+                spread *= math.sqrt(2.0 - excess * (2.0 * ratio + excess))
+            else:
+                bias = noise * excess
+        for _direction in range(2 if spread > 0.0 else 0):  # The other way, if the first crosses a bound.
+            inputs[i] = value + step
+            if rician:
+                copy(fitted, curve)
+            if _has_estimate(_fit_above_floor(arguments, measured, noise) if rician else _fit(arguments)):
+                for k in range(size):
+                    if found[k] != 0.0 and out[k] != 0.0:
+                        variance[k] += ((out[k] - found[k]) * spread / step) ** 2
+                        shift[k] += (out[k] - found[k]) * bias / step
+                break
+            step = -step
+        inputs[i] = value
+    for k in range(size):
+        errors[k * count + voxel] = clip(math.sqrt(variance[k] + shift[k] ** 2), 0.0, _FLOAT32_MAX)
 
 
 @jit
 def entry(arguments: Any) -> None:
     y, fixed = argument(arguments, 0, np.float64), argument(arguments, 1, np.float64)
     out, curve = argument(arguments, 4, np.float64), argument(arguments, 5, np.float64)
-    settings, spare = argument(arguments, 7, np.float64), argument(arguments, 8, np.float64)
+    settings, measured = argument(arguments, 7, np.float64), argument(arguments, 8, np.float64)
     signals, given = argument(arguments, 9, np.float32), argument(arguments, 10, np.float32)
-    given_errors, floor = argument(arguments, 11, np.float32), argument(arguments, 12, np.float64)
     values, statuses = argument(arguments, 13, np.float32), argument(arguments, 14, np.uint8)
     rmse, errors = argument(arguments, 15, np.float32), argument(arguments, 16, np.float32)
     curves = argument(arguments, 17, np.float32)
-    noise, signed, count, n = settings[0], settings[1] != 0.0, statuses.size, y.size
-    measured, found, variance = (
-        part(spare, 0, n),
-        part(spare, n, out.size),
-        part(spare, n + out.size, out.size),
-    )
+    signed, rician, count, n = settings[1] != 0.0, settings[2] != 0.0, statuses.size, y.size
 
     for voxel in range(count):
         for i in range(n):
@@ -105,14 +135,10 @@ def entry(arguments: Any) -> None:
             fixed[i] = given[np.uint64(i * count + voxel)]
         status, peak = _screen(y, fixed, signed)
         if status == FITTED:
-            if floor.size:
-                copy(y, measured)
-            for _pass in range(_RICIAN_PASSES):
-                status = _fit(arguments)
-                if floor.size == 0 or not _has_estimate(status):
-                    break
-                if _remove_floor(measured, curve, y, noise, floor) < 1e-3 * noise:
-                    break
+            status = _fit(arguments)
+        if rician and _has_estimate(status):
+            copy(y, measured)
+            status = _fit_above_floor(arguments, measured, settings[0])
         if _has_estimate(status):
             for k in range(out.size):
                 if not abs(out[k]) <= _FLOAT32_MAX:
@@ -132,13 +158,4 @@ def entry(arguments: Any) -> None:
             for i in range(n):
                 curves[i * count + voxel] = curve[i]
         if errors.size:
-            copy(out, found)
-            fill(variance, 0.0)
-            for i in range(n):
-                _add_variance(arguments, y, i, _PROBE * peak, noise, found, variance)
-            for i in range(given_errors.size // count):
-                spread = np.float64(given_errors[i * count + voxel])
-                if spread > 0.0:
-                    _add_variance(arguments, fixed, i, _PROBE * fixed[i], spread, found, variance)
-            for k in range(out.size):
-                errors[k * count + voxel] = clip(math.sqrt(variance[k]), 0.0, _FLOAT32_MAX)
+            _propagate(arguments, voxel, peak)

@@ -61,6 +61,13 @@ def _rician_floor() -> np.ndarray:
     return np.r_[step, np.sqrt(np.pi / 2) * ((1 + 2 * x) * i0e(x) + 2 * x * i1e(x)) - ratio]
 
 
+def rician_variance(ratio: np.ndarray) -> np.ndarray:
+    """The variance of a magnitude, in units of the noise's, at a signal of `ratio` noise SDs."""
+    step, excess = _rician_floor()[0], _rician_floor()[1:]
+    ratios = step * np.arange(excess.size)
+    return np.interp(ratio, ratios, 2 - excess * (2 * ratios + excess))
+
+
 def evaluate(
     model: VoxelModel,
     signals: np.ndarray,
@@ -83,6 +90,7 @@ def evaluate(
     if fixed.shape[1:] != (count,) or (fixed_errors is not None and fixed_errors.shape != fixed.shape):
         raise ValueError("signals and fixed values differ in their number of voxels")
     n_fixed, n_out = len(fixed), len(model.outputs)
+    has_floor = noise > 0 and not model.signed
     result = VoxelFit(
         signals,
         np.zeros((n_out, count), np.float32),
@@ -95,12 +103,12 @@ def evaluate(
         "voxel_loop",
         *(np.zeros(n), np.zeros(n_fixed), model.packed, np.zeros(_WORK_VECTORS * n + 64 + model.work)),
         *(np.zeros(n_out), np.zeros(n), np.array([0, native.load(model.kernel)], np.int64)),
-        np.array([noise, model.signed], np.float64),
-        np.zeros(n + 2 * n_out),
+        np.array([noise, model.signed, rician and has_floor], np.float64),
+        np.zeros(2 * n + 3 * n_out),
         signals,
         fixed,
         np.ascontiguousarray([] if fixed_errors is None else fixed_errors, np.float32),
-        _rician_floor() if rician and noise > 0 else np.empty(0),
+        _rician_floor() if has_floor and (rician or errors) else np.empty(0),
         *(result.values, result.status, result.rmse, result.errors, result.curves),
     )
     return result

@@ -146,4 +146,4 @@ B0 = Method(
     "The odd-even "
     "offset of bipolar readouts is not removed. Unwrapping holds the whole image in memory.",
 )
-STAGE = Stage("B0", (B0,), plan, provides=("fieldmap",))
+STAGE = Stage("B0", (B0,), plan, provides=("fieldmap",), also_writes=("magnitude",))

@@ -22,8 +22,8 @@ def echo_trains(
 ) -> np.ndarray:
     """Amplitudes by angle (radians), T2 and echo. The excitation is half the refocusing angle."""
     trains = np.empty((refocusing.size, t2.size, numbers[-1]))
-    # Fluids relax more slowly than tissue in both senses.
-    decays = np.exp(-spacing / np.r_[t2, np.maximum(t1, 2 * t2)])
+    # Without a given T1: fluids relax more slowly than tissue in both senses.
+    decays = np.exp(-spacing / np.r_[t2, np.full_like(t2, t1) if t1 else np.maximum(1.0, 2 * t2)])
     native.call(
         "epg", np.ascontiguousarray(refocusing, float), decays, trains, np.empty(3 * (numbers[-1] + 2))
     )

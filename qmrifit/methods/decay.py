@@ -113,5 +113,5 @@ T1RHO = Method(
     settings=(NOISE, RICIAN),
     limits="T1rho depends on the spin-lock frequency: give SpinLockFrequency, and it is passed on.",
 )
-MEGRE_STAGE = Stage("MEGRE", (MEGRE,), plan_megre)
+MEGRE_STAGE = Stage("MEGRE", (MEGRE,), plan_megre, also_writes=("T2starmap", "R2starmap", "S0map"))
 T1RHO_STAGE = Stage("T1rho", (T1RHO,), plan_t1rho)

@@ -89,6 +89,8 @@ class Stage:
     plan: Callable[[Collection, Session], list[Job]]
     # The keys of outputs that later stages may need.
     provides: tuple[str, ...] = ()
+    # Other maps that it always writes and that another method may write too.
+    also_writes: tuple[str, ...] = ()
     # Splits or merges collections where the metadata say more than the names.
     select: Callable[[Sequence[Collection]], Sequence[Collection]] = list
 

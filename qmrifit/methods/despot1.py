@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qmrifit.bids.collection import Collection, listed
+from qmrifit.bids.fields import as_boolean
 from qmrifit.kernels.voxels import VoxelModel, evaluate
 from qmrifit.methods import spoiling
 from qmrifit.methods.declaration import NOISE, RATE_BOUNDS, RICIAN, T1_BOUNDS, Method, Stage, anatomical
@@ -37,6 +38,16 @@ def model(
 def plan(collection: Collection, session: Session) -> list[Job]:
     series = pair_parts(collection)
     images = series.collection
+    for member in images.members:
+        if (
+            member.text("PulseSequenceType") != "SPGR"
+            and as_boolean(member.metadata.get("SpoilingState")) is False
+        ):
+            raise images.refuse(
+                "SpoilingState is false, but nothing says that the sequence is balanced. "
+                f"{images.cure('PulseSequenceType', 'SSFP')}",
+                member,
+            )
     echo_times, sizes = echo_groups(images, list(zip(images.flip_angles(), images.excitation_trs())))
     flips, trs = (per_group(images.numbers(key), sizes) for key in ("FlipAngle", "RepetitionTimeExcitation"))
     if len({round(flip**2 / tr, 6) for flip, tr in zip(flips, trs)}) < 2:
@@ -102,4 +113,6 @@ DESPOT1 = Method(
     "and with one echo its T2* decay. "
     "The spoiling correction is fitted for T1 from 0.5 to 2 s, and changes T1 and R1 only.",
 )
-STAGE = Stage("VFA", (DESPOT1,), plan, provides=("T1map",), select=spoiled_series)
+STAGE = Stage(
+    "VFA", (DESPOT1,), plan, provides=("T1map",), also_writes=("R1map", "M0map"), select=spoiled_series
+)

@@ -191,4 +191,6 @@ DESPOT2_FM = replace(
     "Finite pulses and "
     "magnetisation transfer are not modelled.",
 )
-STAGE = Stage("VFA", (DESPOT2, DESPOT2_FM), plan, select=balanced_series)
+STAGE = Stage(
+    "VFA", (DESPOT2, DESPOT2_FM), plan, select=balanced_series, also_writes=("T2map", "R2map", "M0map")
+)

@@ -149,4 +149,4 @@ IRT1 = Method(
     limits="The model absorbs imperfect inversion and a finite TR, so it needs no B1 map. "
     "A Look-Locker train gives T1*.",
 )
-STAGE = Stage("IRT1", (IRT1,), plan, provides=("T1map",))
+STAGE = Stage("IRT1", (IRT1,), plan, provides=("T1map",), also_writes=("R1map",))

@@ -25,10 +25,12 @@ _ALGORITHMS = {
     "epg": "nonlinear least squares for T2 and the refocusing angle on an extended phase graph (EPG) model",
     "exponential": "nonlinear least squares on the exponential S = S0 exp(-TE/T2)",
 }
-T1 = Setting("t1", 1.0, "T1 in the EPG model, in s; at least twice T2 is used.", limits=(0.01, 20))
+T1 = Setting(
+    "t1", 0.0, "T1 in the EPG model, in s; 0 takes 1 s, or twice T2 if that is longer.", limits=(0, 20)
+)
 
 
-def epg_model(spacing: float, numbers: Sequence[int], t1: float = 1.0) -> VoxelModel:
+def epg_model(spacing: float, numbers: Sequence[int], t1: float = 0.0) -> VoxelModel:
     t2_step, angle_step = 0.1, math.radians(2)
     log_t2 = np.arange(math.log(spacing * numbers[0] / 4) - t2_step, math.log(15.0) + 2 * t2_step, t2_step)
     shortfall = np.arange(-1, 67) * angle_step
@@ -119,8 +121,10 @@ MESE = Method(
         NOISE,
         RICIAN,
     ),
-    limits="One angle stands for the whole slice profile. Separately acquired single echoes have "
+    limits="One angle stands for the whole slice profile. At 120°, "
+    "a true T1 far from the assumed one moves a "
+    "long T2 by up to 6 %. Separately acquired single echoes have "
     "no stimulated "
     "echoes: fit them with model=exponential.",
 )
-STAGE = Stage("MESE", (MESE,), plan)
+STAGE = Stage("MESE", (MESE,), plan, also_writes=("T2map", "R2map", "S0map"))

@@ -78,6 +78,7 @@ def read_protocol(
         raise collection.refuse(_SIGN_IS_LOST)
     images = series.collection if series else collection.subset(_stand_ins(uniform[0]))
     for member in images.members:
+        member.metadata |= {key: value for key, value in collection.overrides.items() if key in _SHARED}
         member.metadata |= {
             key: other.metadata[key]
             for other in uniform
@@ -241,4 +242,4 @@ MP2RAGE_ME = replace(
     parent="MP2RAGE",
     limits="",
 )
-STAGE = Stage("MP2RAGE", (MP2RAGE, MP2RAGE_ME), plan, provides=("T1map",))
+STAGE = Stage("MP2RAGE", (MP2RAGE, MP2RAGE_ME), plan, provides=("T1map",), also_writes=("R1map", "M0map"))

@@ -271,5 +271,5 @@ MPM_ME = replace(
     parent="MPM",
     limits="",
 )
-MTS_STAGE = Stage("MTS", (MTS,), plan, provides=("T1map",))
-MPM_STAGE = Stage("MPM", (MPM, MPM_ME), plan, provides=("R1map",))
+MTS_STAGE = Stage("MTS", (MTS,), plan, provides=("T1map",), also_writes=("R1map", "M0map", "MTsat"))
+MPM_STAGE = Stage("MPM", (MPM, MPM_ME), plan, provides=("R1map",), also_writes=("MTsat",))

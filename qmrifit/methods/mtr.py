@@ -74,4 +74,4 @@ MTR = Method(
     settings=(NOISE,),
     limits="MTR depends on T1, B1 and the protocol, and is not corrected for them.",
 )
-STAGE = Stage("MTR", (MTR,), plan)
+STAGE = Stage("MTR", (MTR,), plan, also_writes=("MTRmap",))

@@ -48,7 +48,12 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             f"at a FlipAngle of {listed(degrees)}, magnitudes cannot tell B1 above 100 % from below. "
             "Check the angles."
         )
-    metadata = images.members[0].metadata
+    if largest_b1(flips) < 1.4:
+        images.notes.warn(
+            f"At these angles, a B1 above {100 * largest_b1(flips):.0f} % reads as its mirror "
+            "image below that."
+        )
+    metadata = series.inputs()[0].metadata
     if (
         tr := as_number(metadata.get("RepetitionTimeExcitation", metadata.get("RepetitionTime")))
     ) and tr < 2.5:
@@ -80,6 +85,6 @@ TB1DAM = Method(
     kernels=("dam",),
     settings=(transmit.SMOOTHING,),
     limits="It assumes full relaxation: at 60° and 120°, B1 reads 3 % high when TR is three times T1. "
-    "Slice profiles bias it.",
+    "Slice profiles bias it. With two angles, the larger must stay below 180°.",
 )
 STAGE = Stage("TB1DAM", (TB1DAM,), plan, provides=("TB1map",))

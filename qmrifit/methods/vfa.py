@@ -8,33 +8,28 @@ from dataclasses import replace
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.fields import as_boolean, as_number
 
-_BALANCED = re.compile(r"ssfp|truefisp|trufi|fiesta|bffe|balanced|tfi[23]d|trss(?!p)")
-_SPOILED = re.compile(r"spgr|flash|t1ffe|spoil|fl[23]d|gre|^gr$|gradientecho|vibe|lava|thrive|^sp$")
+_BALANCED = re.compile(
+    r"ssfp|freeprecession|truefisp|trufi|fiesta|b[ft]fe|(?<!un)balanced|tfi[23]d|trss(?!p)"
+)
+_SPOILED = re.compile(r"spgr|flash|t1ffe|(?<!un)(?<!non)spoil|fl[23]d|vibe|lava|thrive")
+# From the most telling field to the least.
 _CLUES = (
-    "PulseSequenceType",
-    "SequenceName",
-    "PulseSequenceDetails",
-    "ScanOptions",
-    "SeriesDescription",
-    "ProtocolName",
+    *("PulseSequenceType", "SequenceName", "SequenceVariant", "SpoilingState", "PulseSequenceDetails"),
+    *("ScanOptions", "SeriesDescription", "ProtocolName"),
 )
 
 
 def sequence_type(member: Member) -> tuple[str, str]:
-    """SPGR or SSFP, and the field that says so; none if nothing does."""
+    """SPGR or SSFP, and the field that says so; none if nothing does. A bare "GRE" may be either."""
     for key in _CLUES:
         text = re.sub("[^a-z0-9]", "", member.text(key).lower())
-        if _BALANCED.search(text) and "unbalanced" not in text:
-            return "SSFP", key
-        # "GRE" may well be balanced, so the other fields have their say first.
-        if _SPOILED.search(text) and not re.fullmatch("gre?|gradientecho", text) and key in _CLUES[:2]:
-            return "SPGR", key
-    if "SP" in re.split(r"[^A-Z]+", member.text("SequenceVariant").upper()):
-        return "SPGR", "SequenceVariant"
-    if as_boolean(member.metadata.get("SpoilingState")):
-        return "SPGR", "SpoilingState"
-    if _SPOILED.search(re.sub("[^a-z0-9]", "", member.text("PulseSequenceType").lower())):
-        return "SPGR", "PulseSequenceType"
+        spoiled, balanced = bool(_SPOILED.search(text)), bool(_BALANCED.search(text))
+        if key == "SequenceVariant":
+            spoiled = "SP" in re.split(r"[^A-Z]+", member.text(key).upper())
+        elif key == "SpoilingState":
+            spoiled = bool(as_boolean(text))
+        if spoiled != balanced:
+            return "SPGR" if spoiled else "SSFP", key
     return ("SSFP", "the rfphase- entity") if member.entity("rfphase") else ("SPGR", "")
 
 

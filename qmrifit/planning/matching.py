@@ -17,8 +17,9 @@ class Candidate:
     path: str
     entities: Mapping[str, str]
     intended_for: frozenset[str]
-    # None if its collection cannot be fitted.
+    # None if its collection cannot be fitted; `failure` then says why.
     source: Source | None
+    failure: str = ""
 
     def __str__(self) -> str:
         return f"{self.origin} ({basename(self.path)})"
@@ -55,7 +56,7 @@ def narrow(
     remaining = [candidate for candidate in candidates if candidate.intended_for & wanted]
     if not remaining:
         remaining = [candidate for candidate in candidates if not candidate.intended_for & existing]
-    for key in ("run", "acq", "rec", "chunk"):
+    for key in ("ses", "run", "acq", "rec", "chunk"):
         label = collection.entities.get(key)
         alike = [candidate for candidate in remaining if same_label(key, candidate.entities.get(key), label)]
         unlabelled = [candidate for candidate in remaining if key not in candidate.entities]

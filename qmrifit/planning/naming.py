@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from qmrifit.bids.names import build_name
@@ -54,13 +54,19 @@ def _path(job: Job, output: Output, clashing: bool) -> str:
         + ("" if output.kind == "map" else output.kind)
     ):
         entities["desc"] = desc
+    return plain_path(entities, output.datatype, suffix, output.extension)
+
+
+def plain_path(entities: Mapping[str, str], datatype: str, suffix: str, extension: str = ".nii.gz") -> str:
     folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
-    return "/".join([*folders, output.datatype, build_name(entities, suffix) + output.extension])
+    return "/".join([*folders, datatype, build_name(entities, suffix) + extension])
 
 
-def find_clashes(jobs: Iterable[Job]) -> set[str]:
+def find_clashes(jobs: Iterable[Job], claims: Iterable[tuple[str, str]] = ()) -> set[str]:
     """The plain names that more than one method would write."""
     writers = defaultdict(set)
+    for path, method in claims:
+        writers[path].add(method)
     for job in jobs:
         for output in job.outputs:
             writers[_path(job, output, False)].add(job.method)

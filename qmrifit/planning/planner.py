@@ -2,23 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from qmrifit.bids import validation
-from qmrifit.bids.collection import load_collection
-from qmrifit.bids.consistency import warn_of_unequal_scaling
 from qmrifit.bids.dataset import RAW, BidsFile, Dataset
-from qmrifit.bids.filters import Filters, admits, read_filters
-from qmrifit.bids.grouping import Group, describe_near_misses, group_files, recognise
+from qmrifit.bids.filters import Filters, admits, idle_queries, read_filters
+from qmrifit.bids.grouping import describe_near_misses, family_of, recognise
 from qmrifit.errors import CollectionError, UsageError
-from qmrifit.methods.registry import METHODS, STAGES, resolve_method, resolve_settings
+from qmrifit.methods.registry import METHODS, resolve_method, resolve_settings
 from qmrifit.options import Options
-from qmrifit.planning.job import Job, ParticipantPlan, Plan, Problem, Source
-from qmrifit.planning.matching import Candidate, intended_files
+from qmrifit.planning.job import Job, ParticipantPlan, Plan, Problem
 from qmrifit.planning.naming import find_clashes, name_outputs
 from qmrifit.planning.session import Session
+from qmrifit.planning.stages import Outcome, plan_session
 
 
 def make_plan(bids_dir: Path, options: Options) -> Plan:
@@ -29,7 +27,14 @@ def make_plan(bids_dir: Path, options: Options) -> Plan:
     selection = _select(datasets[RAW], options)
     findings = _validate(datasets[RAW], selection, options)
     planner = _Planner(datasets, options, settings)
-    parts = (planner.participant(label, sessions, filters, wanted) for label, sessions in selection.items())
+    parts = [planner.participant(label, sessions, filters, wanted) for label, sessions in selection.items()]
+    findings += [
+        f'The filter\'s query "{name}" names no suffix, and has no effect.' for name in idle_queries(filters)
+    ]
+    findings += [
+        f"--set {target}.…: no chosen file has that suffix, so it has no effect."
+        for target in options.set.keys() - planner.suffixes
+    ]
     return Plan(tuple(parts), tuple(findings))
 
 
@@ -39,10 +44,9 @@ def open_datasets(bids_dir: Path, options: Options) -> dict[str, Dataset]:
         raise UsageError(f"{bids_dir}: no such folder. BIDS_DIR is the folder that holds the sub-* folders.")
     datasets = {RAW: Dataset(bids_dir.absolute())}
     for folder in map(Path, options.derivatives):
-        if not folder.is_dir():
-            raise UsageError(
-                f"--derivatives {folder}: no such folder. Give the one that holds the sub-* folders."
-            )
+        if not folder.is_dir() or not any(folder.glob("sub-*")):
+            cause = "has no sub-* folder" if folder.is_dir() else "no such folder"
+            raise UsageError(f"--derivatives {folder}: {cause}. Give the one that holds the sub-* folders.")
         key = re.sub("[^A-Za-z0-9_-]", "", folder.name) or "derivative"
         key += str(len(datasets)) if key in datasets else ""
         datasets[key] = Dataset(folder, key)
@@ -89,6 +93,8 @@ class _Planner:
         self, datasets: Mapping[str, Dataset], options: Options, settings: Mapping[str, Mapping[str, Any]]
     ) -> None:
         self.datasets, self.options, self.settings = datasets, options, settings
+        # The suffixes and families of the files seen.
+        self.suffixes: set[str | None] = set()
 
     def participant(
         self, label: str, sessions: Sequence[str], filters: Filters, wanted: set[str]
@@ -103,20 +109,21 @@ class _Planner:
             unlisted = Problem(label, None, (f"sub-{label}",), str(error), tuple(METHODS))
             return ParticipantPlan(label, roots, (), (unlisted,), (), frozenset())
         files, warnings = recognise(RAW, paths)
+        self.suffixes |= {
+            text for file in (*files, *derived) for text in (file.name.suffix, family_of(file.name))
+        }
 
         # Names come from the whole plan, so that no selection changes them.
-        jobs, problems = self._plan_files(files, files, derived)
-        clashes = find_clashes(jobs)
-        jobs = name_outputs(jobs, clashes)
+        outcome = self._plan_files(files, files, derived)
+        clashes = find_clashes(outcome.jobs, outcome.claims)
+        jobs = name_outputs(outcome.jobs, clashes)
         expected = {output.path for job in jobs for output in job.outputs}
         if filters:
-            jobs, problems = self._plan_files(
-                [file for file in files if admits(filters, file)], files, derived
-            )
-            jobs = name_outputs(jobs, clashes | find_clashes(jobs))
+            outcome = self._plan_files([file for file in files if admits(filters, file)], files, derived)
+            jobs = name_outputs(outcome.jobs, clashes | find_clashes(outcome.jobs))
             expected |= {output.path for job in jobs for output in job.outputs}
         jobs, collisions = _without_collisions(jobs)
-        problems += collisions
+        problems = outcome.problems + collisions
         if wanted:
             needed = {ancestor for job in jobs if job.method in wanted for ancestor in job.ancestry()}
             jobs = [job for job in jobs if job in needed]
@@ -134,59 +141,14 @@ class _Planner:
 
     def _plan_files(
         self, chosen: Sequence[BidsFile], files: Sequence[BidsFile], derived: Sequence[BidsFile]
-    ) -> tuple[list[Job], list[Problem]]:
-        results: list[Job | Problem] = []
+    ) -> Outcome:
+        outcome = Outcome()
         for label in dict.fromkeys(file.session for file in chosen):
             own = [file for file in chosen if file.session == label]
             supplied = [file for file in derived if file.session in (label, None)]
             present = [file.path for file in files if file.session == label]
-            results += self._plan_session(
-                Session(self.options, self.settings, self.datasets, own, supplied, present)
-            )
-        return [job for job in results if isinstance(job, Job)], [
-            p for p in results if isinstance(p, Problem)
-        ]
-
-    def _plan_session(self, session: Session) -> Iterator[Job | Problem]:
-        for group in group_files(session.files):
-            try:
-                session.collections.append(load_collection(group, self.datasets[RAW], self.options.set))
-            except CollectionError as error:
-                yield _unreadable(session, group, error)
-        for stage in STAGES:
-            found = [collection for collection in session.collections if collection.family == stage.family]
-            for collection in stage.select(found):
-                paths = tuple(dict.fromkeys(member.file.path for member in collection.members))
-                intended = intended_files((member.metadata for member in collection.members), paths)
-                entities, origin = collection.entities, stage.names[0]
-                sources: dict[str, Source | None] = dict.fromkeys(stage.provides)
-                try:
-                    warn_of_unequal_scaling(collection)
-                    jobs = stage.plan(collection, session)
-                except CollectionError as error:
-                    yield Problem(entities["sub"], entities.get("ses"), paths, str(error), stage.names)
-                else:
-                    yield from jobs
-                    made = ((job, output.key) for job in jobs for output in job.outputs)
-                    sources = {key: Source(job=job, key=key) for job, key in made if key in stage.provides}
-                for key, source in sources.items():
-                    session.provided.setdefault(key, []).append(
-                        Candidate(origin, paths[0], entities, intended, source)
-                    )
-
-
-def _unreadable(session: Session, group: Group, error: CollectionError) -> Problem:
-    """A collection with a broken sidecar. What would have needed it must fail too, not go uncorrected."""
-    stages = [stage for stage in STAGES if stage.family == group.family]
-    paths = tuple(file.path for file, _ in group.files)
-    for stage in stages:
-        for key in stage.provides:
-            failed = Candidate(stage.names[0], paths[0], group.entities, frozenset(), None)
-            session.provided.setdefault(key, []).append(failed)
-    methods = tuple(method for stage in stages for method in stage.names)
-    return Problem(
-        group.entities["sub"], group.entities.get("ses"), paths, str(error), methods or (group.family,)
-    )
+            plan_session(Session(self.options, self.settings, self.datasets, own, supplied, present), outcome)
+        return outcome
 
 
 def _without_collisions(jobs: Sequence[Job]) -> tuple[list[Job], list[Problem]]:

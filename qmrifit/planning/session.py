@@ -7,6 +7,8 @@ from typing import Any
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.dataset import BidsFile, Dataset
 from qmrifit.bids.fields import INHERITED, typed
+from qmrifit.bids.names import same_label
+from qmrifit.bids.units import inherited_in_seconds
 from qmrifit.options import TRANSMIT_SUFFIXES, Options
 from qmrifit.planning.job import Input, Job, Output, Source
 from qmrifit.planning.matching import Candidate, intended_files, narrow
@@ -17,7 +19,8 @@ _NATIVE_SPACES = (None, "orig", "native")
 
 def as_input(member: Member, role: str = "", scan: str = "") -> Input:
     metadata = {key: typed(key, member.metadata[key]) for key in INHERITED if key in member.metadata}
-    metadata = {key: value for key, value in metadata.items() if value is not None}
+    stated = {key: value for key, value in metadata.items() if value is not None}
+    metadata = inherited_in_seconds(stated, member.file.name.suffix)
     if member.text("Units"):
         metadata["Units"] = member.text("Units")
     file = member.file
@@ -60,7 +63,8 @@ class Session:
                 for file in self.derived
                 if file.name.suffix == "mask" and "label" not in file.name.entities
             ]
-            masks = [file for file in masks if file.name.entities.get("desc") == "brain"] or masks
+            brains = [file for file in masks if file.name.entities.get("desc") == "brain"]
+            masks = brains or [file for file in masks if "desc" not in file.name.entities]
             beside = [file for file in masks if file.path.split("/")[-2] == outputs[0].datatype]
             cure = "Keep one mask there, or pass --mask none."
             if mask := self.choose(collection, self.ready(beside or masks), "mask", cure):
@@ -110,17 +114,30 @@ class Session:
                 f"more than one {what} could apply: {', '.join(map(str, remaining))}. {cure}"
             )
         if remaining and remaining[0].source is None:
-            raise collection.refuse(f"its {what}, {remaining[0]}, cannot be fitted. Mend that first. {cure}")
+            raise collection.refuse(
+                f"its {what} cannot be fitted: {remaining[0].failure} Mend that first. {cure}"
+            )
         return remaining[0].source if remaining else None
 
-    def transmit_candidates(self) -> list[Candidate]:
+    def supplied_or_own(self, collection: Collection, suffix: str, own: list[Candidate]) -> list[Candidate]:
+        """Maps from --derivatives come first, unless they belong to another run or acquisition."""
+        supplied, labels = self.narrow(collection, self.derived_maps(suffix)), collection.entities
+
+        def is_foreign(item: Candidate) -> bool:
+            shared = {"run", "acq"} & item.entities.keys() & labels.keys()
+            return not item.intended_for and not all(
+                same_label(k, item.entities[k], labels[k]) for k in shared
+            )
+
+        return supplied if supplied and not (all(map(is_foreign, supplied)) and own) else own
+
+    def _transmit_candidates(self, collection: Collection) -> list[Candidate]:
         choice = self.options.b1
-        if choice in ("auto", "TB1map") and (supplied := self.derived_maps("TB1map")):
-            return supplied
         fitted = [item for item in self.provided.get("TB1map", []) if choice in ("auto", item.origin)]
         if choice not in ("auto", "TB1map"):
             return fitted
-        return fitted + self.ready(file for file in self.files if file.name.suffix == "TB1map")
+        ready = self.ready(file for file in self.files if file.name.suffix == "TB1map")
+        return self.supplied_or_own(collection, "TB1map", fitted + ready)
 
     def transmit(self, collection: Collection) -> Source | None:
         """The B1+ map that corrects a collection."""
@@ -128,7 +145,7 @@ class Session:
         if choice == "none":
             collection.notes.warn("The maps are uncorrected for B1+: --b1 none was given.")
             return None
-        candidates = self.transmit_candidates()
+        candidates = self._transmit_candidates(collection)
         if choice in TRANSMIT_SUFFIXES and not candidates:
             raise collection.refuse(
                 f"--b1 is {choice}, but the session has none. Pass --b1 auto or --b1 none."
@@ -140,7 +157,11 @@ class Session:
                 f"--b1 is {choice}, but its IntendedFor names only other files. Add these, or pass --b1 none."
             )
         if source is None:
-            why = "the session's B1 maps are intended for other files" if candidates else "there is no B1 map"
+            why = "the session has no B1 map"
+            if candidates or self.derived_maps("TB1map"):
+                why = "the session's B1 maps are intended for other files"
+            elif {path for path in self.present if "B1" in path} - {file.path for file in self.files}:
+                why = "--bids-filter-file leaves out the session's B1 scans"
             collection.notes.warn(f"The maps are uncorrected for B1+: {why}.")
         elif source.ready and (nominal := self.settings["TB1map"]["nominal"]):
             return Source(ready=replace(source.ready, metadata={"nominal": nominal}))

@@ -29,6 +29,7 @@ def align(workspace: Workspace) -> dict[str, str]:
     if not images:
         return {}
     reference = Reference(picture_of(job, anatomy(job), inputs.series))
+    for_scans = reference if job.method == "RB1COR" else Reference(reference.picture, same_coil=True)
 
     def measure(label: str) -> tuple[Motion, bool] | str:
         owner = job if label in scans else job.needs[label].job
@@ -36,7 +37,7 @@ def align(workspace: Workspace) -> dict[str, str]:
         read = inputs.series if label in scans else file_reader(inputs.roots, inputs.storage)
         other = picture_of(owner, images[label], read)
         try:
-            motion = register(reference, other)
+            motion = register(for_scans if label in scans else reference, other)
         except Unregistrable as error:
             return str(error)
         voxels = min(motion.voxels(grid.affine) for grid in (inputs.grid, other.source))

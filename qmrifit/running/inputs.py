@@ -110,8 +110,8 @@ class Inputs:
             name = parse_name(item.path.rpartition("/")[2])
             seen = f"phase runs from {low:.4g} to {high:.4g}"
             cure = (
-                f"State it with --set {name.suffix if name else 'SUFFIX'}.Units=rad, mrad, deg or "
-                "siemens (-4096 to 4094)."
+                f"State it with --set {name.suffix if name else 'SUFFIX'}.Units=rad, mrad, deg, "
+                "siemens (-4096 to 4094) or unsigned (0 to 4095)."
             )
             if (scale := phase_scale(low, high, units, item.metadata.get("Manufacturer", ""))) is None:
                 raise CollectionError(f"{item.path}: the {seen}, which shows no known scale. {cure}")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from qmrifit.atomic import locked
 from qmrifit.derivatives import layout, leftovers, records
-from qmrifit.derivatives.links import link_into_raw
+from qmrifit.derivatives.links import link_into_raw, tidy_links
 from qmrifit.derivatives.methods_text import write_methods_text
 from qmrifit.derivatives.outputs import write_outputs
 from qmrifit.errors import CollectionError
@@ -93,6 +93,8 @@ class _Runner:
             self.progress(job.label, 0.0)
             self._attempt(job)
         for message in leftovers.tidy(self.out_dir, self.plan, self.options, self.failed):
+            self.warn(message)
+        for message in tidy_links(self.out_dir, Path(self.plan.roots["raw"]), label, self.options.link_raw):
             self.warn(message)
         records.write_problems(self.out_dir, self.plan, self.options, self.result.problems)
         write_methods_text(self.out_dir, label)

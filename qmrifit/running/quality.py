@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qmrifit.kernels import status
-from qmrifit.kernels.voxels import VoxelFit
+from qmrifit.kernels.voxels import VoxelFit, VoxelModel, evaluate, rician_variance
 from qmrifit.notes import Notes
 
 
@@ -24,15 +24,23 @@ def _estimated(fit: VoxelFit) -> np.ndarray:
     return np.isin(fit.status, (status.FITTED, status.PARTLY_FITTED))
 
 
-def pooled_noise(fit: VoxelFit, parameters: int) -> float | None:
+def pooled_noise(model: VoxelModel, signals: np.ndarray, fixed: np.ndarray) -> float | None:
     """The noise SD from the median residual, which voxels that the model does not suit cannot move."""
     from scipy.special import chdtri
 
-    if not (good := _estimated(fit)).any():
-        return None
-    count = len(fit.signals)
-    squares = count * np.median(fit.rmse[good].astype(float)) ** 2
-    return float(np.sqrt(squares / chdtri(count - parameters, 0.5)))
+    noise = 0.0
+    for _ in range(1 if model.signed else 5):
+        fit = evaluate(model, signals, fixed, noise=noise, residuals=True, curves=True, rician=True)
+        if not (good := _estimated(fit)).any():
+            return None
+        count, squares = len(fit.signals), fit.rmse[good].astype(float) ** 2
+        if noise:
+            # Magnitudes near zero scatter less than the noise. Voxels without any are the better witnesses.
+            ratios = np.abs(fit.curves[:, good]) / noise
+            clear = ratios.min(axis=0) > 3
+            squares = (squares / rician_variance(ratios).mean(axis=0))[clear | (clear.mean() < 0.2)]
+        noise = float(np.sqrt(count * np.median(squares) / chdtri(count - model.parameters, 0.5)))
+    return noise
 
 
 def check_statuses(fit: VoxelFit, notes: Notes) -> None:

@@ -236,10 +236,7 @@ class Workspace:
             return None
         noise, origin = self.settings.get("noise") or None, "setting"
         if noise is None and model.noise_is_uniform and len(trial.signals) > model.parameters:
-            noise, origin = pooled_noise(trial, model.parameters), "residuals"
-            for _ in range(3 if self.settings.get("rician") else 0):
-                refit = evaluate(model, values, known, noise=noise or 0.0, residuals=True, rician=True)
-                noise = pooled_noise(refit, model.parameters)
+            noise, origin = pooled_noise(model, values, known), "residuals"
         elif noise is None and self.air and model.noise_is_uniform:
             noise, origin = self.air.noise, "background"
         if noise is None or not model.noise_is_uniform:

@@ -1,0 +1,88 @@
+"""From a group of files to a collection: inherited sidecars, overrides, and arrays of values."""
+
+from collections.abc import Mapping, Sequence
+from posixpath import basename
+from typing import Any
+
+from qmrifit.bids.collection import Collection, Member
+from qmrifit.bids.dataset import Dataset
+from qmrifit.bids.fields import BOOLEANS, ENTITY_OF, NUMBERS
+from qmrifit.bids.grouping import Group
+from qmrifit.bids.names import label_order
+from qmrifit.errors import CollectionError
+
+Overrides = Mapping[str, Mapping[str, Any]]
+_TRS = ("RepetitionTimeExcitation", "RepetitionTime")
+_STACKING = (*ENTITY_OF, *_TRS, "MTState")
+
+
+def load_collection(group: Group, dataset: Dataset, overrides: Overrides) -> Collection:
+    collection = Collection(group.family, dict(group.entities), [])
+    files = [Member(file, role, dataset.metadata(file)) for file, role in group.files]
+    seen: dict[tuple[object, ...], Member] = {}
+    for member in files:
+        name = member.file.name
+        twin = seen.setdefault((frozenset(name.entities.items()), name.suffix), member)
+        if twin is not member:
+            raise CollectionError(
+                f"{twin.file.path} and {basename(member.file.path)} name one image. Remove one."
+            )
+        for target in (group.family, name.suffix):
+            for key, value in overrides.get(target, {}).items():
+                member.metadata[key] = collection.overrides[key] = value
+    finer = {"RepetitionTimePreparation" if group.family in ("MP2RAGE", "TB1SRGE") else _TRS[0]}
+    if "RepetitionTime" in collection.overrides and (used := finer & files[-1].metadata.keys()):
+        collection.notes.warn(
+            f"--set of RepetitionTime has no effect, because {used.pop()} is given. Set that."
+        )
+    for member in files:
+        _pick_own_values(member, files)
+    collection.members = [volume for member in files for volume in _unstack(member)]
+    return collection
+
+
+def _pick_own_values(member: Member, files: Sequence[Member]) -> None:
+    """An array that a series of 3-D files share has one value for each index of an entity."""
+
+    def index(other: Member, entity: str) -> str | None:
+        return other.role[2:] if entity == "tr" and other.role in ("tr1", "tr2") else other.entity(entity)
+
+    for key, entity in (*ENTITY_OF.items(), *((key, "") for key in _TRS)):
+        values = member.metadata.get(key)
+        if not isinstance(values, list) or len(values) < 2:
+            continue
+        # The two blocks of MP2RAGE have their own angles and TRs, and a TR may go with its flip angle.
+        entities = {"FlipAngle": ("flip", "inv")}.get(key, (entity,) if entity else ("inv", "tr", "flip"))
+        if (own := next((name for name in entities if index(member, name)), None)) is None:
+            continue
+        labels = sorted({label_order(text) for other in files if (text := index(other, own))})
+        if len(labels) != len(values):
+            raise CollectionError(
+                f"{member.file.path}: {key} has {len(values)} values, but the collection has {len(labels)} "
+                f"{own} indices. Give one value for each, in rising order, or one in each image's sidecar."
+            )
+        member.metadata[key] = values[labels.index(label_order(index(member, own) or ""))]
+
+
+def _unstack(member: Member) -> list[Member]:
+    """A 4-D file has arrays in its sidecar, and becomes one member for each volume."""
+    arrays = {
+        key: value
+        for key, value in member.metadata.items()
+        if key in (*NUMBERS, *BOOLEANS) and isinstance(value, list) and len(value) > 1
+    }
+    lengths = {key: len(value) for key, value in arrays.items() if key in _STACKING}
+    if not lengths or member.file.name.suffix in ("UNIT1", "dwi", "phasediff"):
+        return [member]
+    count = max(lengths.values())
+    if min(lengths.values()) != count or count > 4096:
+        sizes = ", ".join(f"{key} has {length}" for key, length in lengths.items())
+        raise CollectionError(
+            f"{member.file.path}: each array needs one value a volume, but {sizes}. Correct them."
+        )
+    per_volume = [
+        {key: value[i] for key, value in arrays.items() if len(value) == count} for i in range(count)
+    ]
+    return [
+        Member(member.file, member.role, member.metadata | own, i, count) for i, own in enumerate(per_volume)
+    ]
