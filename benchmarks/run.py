@@ -23,7 +23,9 @@ HERE = Path(__file__).parent
 def median_error(path: Path, folder: Path) -> str:
     truth = np.load(folder / "truth.npy")
     where = np.load(folder / "head.npy") & (truth > 0)
-    return f"{100 * np.median(np.abs(nibabel.load(path).get_fdata()[where] / truth[where] - 1)):.2f} %"
+    return (
+        f"{100 * np.median(np.abs(nibabel.load(path).get_fdata().squeeze()[where] / truth[where] - 1)):.2f} %"
+    )
 
 
 def kernel_speed(folder: Path, threads: int, processes: int = 1) -> float:

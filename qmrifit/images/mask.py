@@ -52,7 +52,7 @@ def _is_air(tiles: np.ndarray, all_levels: np.ndarray, tissue: float) -> bool:
     own, summed = (spreads**2).sum(axis=0).mean(), total.var(axis=(1, 2), ddof=1).mean()
     alike_in_full = spreads.sum(axis=0) @ spreads.sum(axis=0) / spreads.shape[1]
     independent = summed - own <= 0.3 * (alike_in_full - own)
-    if smoothness < 2.4 and (independent or len(tiles) == 1 or tissue > 25 * floor):
+    if smoothness < 2.4 and (independent or len(tiles) == 1 or tissue > 15 * floor):
         return True
     # Ghosts repeat too, and many coils lift the floor: such air must lie far below everything else,
     low, between = np.histogram(all_levels, floor * np.array([0, 2, 6]))[0]

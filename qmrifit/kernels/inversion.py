@@ -2,7 +2,8 @@
 
 Signals: one value for each TI, in rising order; for complex data, real parts and then imaginary parts.
 Tables: TI less the first; group edges; a grid of ln T1 from bound to bound; its centred unit curves;
-whether the data are magnitudes. Outputs: T1, R1.
+whether the data are magnitudes. Outputs: T1, R1; the same for the other polarity, and the root of
+how much larger its sum of squares is.
 """
 
 import math
@@ -79,7 +80,11 @@ def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve:
             centred, table(tables, 1), delays, start, bounds, (0.0, 0.0), work, amplitudes, fitted
         )
         cost = dot(centred, centred) - explained
+        out[2], out[3] = math.exp(log_t1), math.exp(-log_t1)
+        out[4] = math.sqrt(abs(cost - best_cost)) if negated > null else 0.0
         if cost < best_cost:
+            if negated > null:
+                out[2], out[3] = out[0], out[1]
             best_cost, best_status = cost, status
             out[0], out[1] = math.exp(log_t1), math.exp(-log_t1)
             for i in range(size):

@@ -28,6 +28,8 @@ class VoxelModel:
     work: int = 0
     # False if the signals are not in the units of the images, so that no noise level applies to them.
     noise_is_uniform: bool = True
+    # Whether the outputs are followed by those of a rival minimum, and the root of its excess sum of squares.
+    has_rival: bool = False
     # Turns rows of image values into the kernel's signals, all with the same noise.
     prepare: Callable[[np.ndarray], np.ndarray] | None = field(default=None, compare=False)
 
@@ -111,4 +113,11 @@ def evaluate(
         _rician_floor() if has_floor and (rician or errors) else np.empty(0),
         *(result.values, result.status, result.rmse, result.errors, result.curves),
     )
+    if errors and model.has_rival and noise > 0:
+        # Noise may have favoured the wrong minimum, which no derivative shows.
+        own, rival = np.split(result.values[:-1].astype(float), 2)
+        odds = np.exp(-0.5 * (result.values[-1].astype(float) / noise) ** 2)
+        result.errors[: len(own)] = np.hypot(
+            result.errors[: len(own)], np.sqrt(odds / (1 + odds)) * (rival - own)
+        )
     return result

@@ -31,9 +31,9 @@ def model(inversion_times: Sequence[float], data: str = "magnitude") -> VoxelMod
     curves /= np.linalg.norm(curves, axis=1, keepdims=True)
     groups = (0, count, 2 * count) if data == "complex" else (0, count)
     tables = (delays, groups, log_t1, curves, [data == "magnitude"])
-    return VoxelModel(
-        "inversion", tables, ("T1map", "R1map"), 5 if data == "complex" else 3, signed=data != "magnitude"
-    )
+    outputs = ("T1map", "R1map", "rival T1", "rival R1", "gap")
+    parameters = 5 if data == "complex" else 3
+    return VoxelModel("inversion", tables, outputs, parameters, signed=data != "magnitude", has_rival=True)
 
 
 def plan(collection: Collection, session: Session) -> list[Job]:
