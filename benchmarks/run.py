@@ -14,6 +14,7 @@ import peers
 from timing import QMRIFIT, fit, median, timed
 from workloads import WORKLOADS
 
+import qmrifit
 from qmrifit.running.resources import allowed_cores
 from qmrifit.simulate import Scanner
 
@@ -81,17 +82,24 @@ def start_up(root: Path, names: list[str], repeats: int) -> None:
     for words in (["--version"], ["--help"], dry):
         print(f"- `{words[-1]}`: {median([timed(QMRIFIT, *words) for _ in range(repeats)]).seconds:.2f} s")
     for name in names:
+        # Each method in turn, so that a chain's methods are counted apart.
         with tempfile.TemporaryDirectory() as cache:
-            cold = fit(root / name, env=os.environ | {"QMRIFIT_CACHE_DIR": cache}).seconds
-        print(f"- {name}: compiling adds {cold - fit(root / name).seconds:.1f} s to a first run", flush=True)
+            for method in (job.method for job in qmrifit.plan(root / name / "raw").jobs):
+                cold = fit(root / name, "--method", method, env=os.environ | {"QMRIFIT_CACHE_DIR": cache})
+                warm = fit(root / name, "--method", method, env=os.environ | {"QMRIFIT_CACHE_DIR": cache})
+                print(
+                    f"- {method}: compiling adds {cold.seconds - warm.seconds:.1f} s to a first run",
+                    flush=True,
+                )
     folder = root / names[0]
     page = timed(QMRIFIT, folder / "raw", folder / "out", "participant", "--overwrite").seconds
     print(f"- {names[0]}: the report adds {page - fit(folder).seconds:.1f} s")
 
 
-def scaling(root: Path, names: list[str], _repeats: int) -> None:
+def scaling(root: Path, names: list[str], repeats: int) -> None:
     for name in {"DESPOT2-FM", "MWF"}.intersection(names):
-        share = kernel_speed(root / name, 2) / kernel_speed(root / name, 1, processes=2)
+        pairs = [kernel_speed(root / name, 2) / kernel_speed(root / name, 1, 2) for _ in range(repeats)]
+        share = np.median(pairs)
         print(f"- {name}: two threads reach {100 * share:.0f} % of two processes", flush=True)
     many = root / "many"
     if not many.exists():
@@ -100,7 +108,8 @@ def scaling(root: Path, names: list[str], _repeats: int) -> None:
     one, every = fit(many, "--nprocs", 1), fit(many)
     print(
         f"- 200 small participants: {one.seconds:.1f} s on one core, "
-        f"{every.seconds:.1f} s on {allowed_cores()}"
+        f"{every.seconds:.1f} s on {allowed_cores()}, "
+        f"which are {100 * every.cpu_seconds / every.seconds / allowed_cores():.0f} % busy"
     )
     crowd = root / "crowd"
     if not crowd.exists():

@@ -10,7 +10,7 @@ PARTIAL_SUFFIX = ".part"
 
 def temporary_name(path: Path) -> Path:
     """A hidden sibling of `path` that no other process or thread will choose."""
-    return path.with_name(f".{os.urandom(8).hex()}{PARTIAL_SUFFIX}")
+    return path.with_name(f".{path.name[:200]}.{os.urandom(8).hex()}{PARTIAL_SUFFIX}")
 
 
 def write_file(path: Path, content: str | bytes) -> None:

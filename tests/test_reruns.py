@@ -109,6 +109,7 @@ def test_the_same_command_finishes_after_a_kill(small, raw, out, tmp_path, renam
         assert sidecar_path(out / name).exists()
     fit(raw, out)
     assert contents(out) == expected
+    assert not any(out.rglob("*.part"))
 
 
 def test_a_full_disk_leaves_no_partial_map(small, raw, out, monkeypatch):

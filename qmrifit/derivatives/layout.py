@@ -57,8 +57,15 @@ def inside(out_dir: Path, relative: str) -> Path:
 
 def remove_partial_files(out_dir: Path, participant: str) -> None:
     """What a killed run left. The participant's lock must be held."""
-    for folder in (out_dir / f"sub-{participant}", lock_path(out_dir, participant).parent):
-        for path in folder.rglob(f".*{PARTIAL_SUFFIX}") if not folder.is_symlink() else ():
+    own = f"sub-{participant}"
+    patterns = (f"{own}/*/", f"{own}/*/*/", f"{LOGS}/records/{own}/")
+    for pattern in (*(f"{folder}.*" for folder in patterns), f".{own}.*", f"{LOGS}/.{own}_*"):
+        _remove_partial(out_dir, pattern)
+
+
+def _remove_partial(out_dir: Path, pattern: str) -> None:
+    for path in out_dir.glob(pattern + PARTIAL_SUFFIX):
+        if path.parent.resolve().is_relative_to(out_dir.resolve()):
             path.unlink(missing_ok=True)
 
 
@@ -116,6 +123,9 @@ def prepare(out_dir: Path, roots: Mapping[str, str], options: Options) -> list[s
     about = {"config_format": CONFIG_FORMAT, "qmrifit_version": __version__, "bids_dir": roots[RAW]}
     try:
         with locked(out_dir / LOGS / ".lock"):
+            for name in (_DESCRIPTION, ".bidsignore", "README"):
+                _remove_partial(out_dir, f".{name}.*")
+            _remove_partial(out_dir, f"{LOGS}/.*_config.toml.*")
             earlier = read_description(out_dir) if (out_dir / _DESCRIPTION).exists() else {}
             description = _describe(out_dir, roots, earlier)
             _write_if_changed(out_dir / _DESCRIPTION, json.dumps(description, indent=2) + "\n")
@@ -124,8 +134,8 @@ def prepare(out_dir: Path, roots: Mapping[str, str], options: Options) -> list[s
             _write_if_changed(ignore, "\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n")
             if not (out_dir / "README").exists():
                 write_file(out_dir / "README", _README)
-        name = f"{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(3).hex()}_config.toml"
-        write_file(out_dir / LOGS / name, tomli_w.dumps(about | chosen))
+            name = f"{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(3).hex()}_config.toml"
+            write_file(out_dir / LOGS / name, tomli_w.dumps(about | chosen))
     except OSError as error:
         raise UsageError(
             f"{out_dir}: cannot be written ({error.strerror}). Mend that, or choose another folder."

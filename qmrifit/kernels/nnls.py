@@ -95,7 +95,7 @@ def solve_nnls(gram: Array, target: Array, ridge: float, x: Array, work: Array) 
         part(work, 3 * size, size),
         part(work, 4 * size, size * size),
     )
-    count = factored = 0
+    count = factored = int(np.int64(0))  # A literal would have numba compile each helper twice.
     for j in range(size):
         barred[j] = 0.0
         if x[j] > 0.0:

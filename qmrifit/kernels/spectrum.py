@@ -9,21 +9,29 @@ import math
 
 from qmrifit.kernels.decay import has_dropout
 from qmrifit.kernels.driver import voxel_driver
-from qmrifit.kernels.jit import Array, clip, dot, fill, inline, jit, part, table
+from qmrifit.kernels.jit import Array, clip, copy, dot, fill, inline, jit, part, table
 from qmrifit.kernels.nnls import solve_nnls
 from qmrifit.kernels.status import FITTED, NO_SIGNAL, NOT_CONVERGED
 
 _LOG_MU_RANGE = (-8.0, 2.0)
 _COARSE_STEP = 8
-# The trains, K'K, K'y, the signals, the spectrum, the fitted signals and the solver's work.
-_Problem = tuple[Array, Array, Array, Array, Array, Array, Array]
+# The signals, the work array, and the size of the spectrum. Kept small, because it is passed so often.
+_Problem = tuple[Array, Array, int]
+
+
+# The work array holds x, K'y, the fitted signals, K, K'K and the solver's own work.
+@inline
+def _offsets(n: int, size: int) -> tuple[int, int, int]:
+    return 2 * size + n, 2 * size + n + size * n, 2 * size + n + size * (n + size)
 
 
 @jit
-def _misfit(problem: _Problem, ridge: float) -> float:
-    """Solve, and return the sum of squared residuals; infinity if the solver failed."""
-    trains, gram, target, y, x, curve, work = problem
-    if not solve_nnls(gram, target, ridge, x, work):
+def _solve(problem: _Problem, trains: Array, gram: Array, ridge: float) -> float:
+    """Returns the sum of squared residuals; infinity if the solver failed."""
+    y, work, size = problem
+    x, curve = part(work, 0, size), part(work, 2 * size, y.size)
+    own = part(work, _offsets(y.size, size)[2], size * (size + 4))
+    if not solve_nnls(gram, part(work, size, size), ridge, x, own):
         return math.inf
     fill(curve, 0.0)
     for j in range(x.size):
@@ -38,6 +46,14 @@ def _misfit(problem: _Problem, ridge: float) -> float:
 
 
 @jit
+def _misfit(problem: _Problem, ridge: float) -> float:
+    """At the angle that `_set_angle` has set."""
+    y, work, size = problem
+    trains, gram, _ = _offsets(y.size, size)
+    return _solve(problem, part(work, trains, size * y.size), part(work, gram, size * size), ridge)
+
+
+@jit
 def _correlate(trains: Array, y: Array, target: Array) -> None:
     for j in range(target.size):
         target[j] = dot(part(trains, j * y.size, y.size), y)
@@ -48,15 +64,14 @@ def _node_misfit(node: int, costs: Array, tables: Array, problem: _Problem) -> f
     if not 0 <= node < costs.size:
         return math.inf
     if costs[node] < 0.0:
-        _, _, target, y, x, curve, work = problem
-        trains = part(table(tables, 2), node * x.size * y.size, x.size * y.size)
-        gram = part(table(tables, 3), node * x.size * x.size, x.size * x.size)
-        _correlate(trains, y, target)
-        costs[node] = _misfit((trains, gram, target, y, x, curve, work), 0.0)
+        y, work, size = problem
+        trains = part(table(tables, 2), node * size * y.size, size * y.size)
+        _correlate(trains, y, part(work, size, size))
+        costs[node] = _solve(problem, trains, part(table(tables, 3), node * size * size, size * size), 0.0)
     return costs[node]
 
 
-@inline
+@jit
 def _best_angle(costs: Array, tables: Array, problem: _Problem) -> float:
     """The fractional node of the angle with the least unregularised misfit."""
     fill(costs, -1.0)
@@ -85,9 +100,11 @@ def _best_angle(costs: Array, tables: Array, problem: _Problem) -> float:
     return best + clip(0.5 * (below - above) / (below + above - 2.0 * least + 1e-300), -0.5, 0.5)
 
 
-@inline
+@jit
 def _set_angle(position: float, tables: Array, nodes: int, problem: _Problem) -> None:
-    trains, gram, target, y, x, _, _ = problem
+    y, work, size = problem
+    x, target, starts = part(work, 0, size), part(work, size, size), _offsets(y.size, size)
+    trains, gram = part(work, starts[0], size * y.size), part(work, starts[1], size * size)
     node = min(int(position), nodes - 2)
     low = part(table(tables, 2), node * trains.size, trains.size)
     high = part(table(tables, 2), (node + 1) * trains.size, trains.size)
@@ -100,7 +117,7 @@ def _set_angle(position: float, tables: Array, nodes: int, problem: _Problem) ->
     _correlate(trains, y, target)
 
 
-@inline
+@jit
 def _raise_misfit(problem: _Problem, plain: float, factor: float, relative: float) -> float:
     """Find the mu that raises the misfit by `factor`. ln(excess) is nearly a line in ln(mu)."""
     low, high = -16.0, _LOG_MU_RANGE[1]
@@ -121,10 +138,10 @@ def _raise_misfit(problem: _Problem, plain: float, factor: float, relative: floa
     return misfit
 
 
-@inline
+@jit
 def _corner(problem: _Problem) -> float:
     """The ln(mu) where the L-curve bends most, among points far enough apart to show a bend."""
-    x = problem[4]
+    x = part(problem[1], 0, problem[2])
     ax = ay = bx = by = 0.0
     points, sharpest, b_log_mu, best = 0, -math.inf, 0.0, _LOG_MU_RANGE[0]
     for node in range(41):
@@ -158,10 +175,8 @@ def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve:
         return NO_SIGNAL
     log_t2, angles, rule = table(tables, 0), table(tables, 1), table(tables, 4)
     n, size = y.size, log_t2.size
-    x, target, costs = part(work, 0, size), part(work, size, size), part(work, 2 * size, angles.size)
-    used = 2 * size + angles.size
-    trains, gram = part(work, used, size * n), part(work, used + size * n, size * size)
-    problem = (trains, gram, target, y, x, curve, part(work, used + size * (n + size), size * (size + 4)))
+    x, problem = part(work, 0, size), (y, work, size)
+    costs = part(work, _offsets(n, size)[2] + size * (size + 4), angles.size)
     fill(x, 0.0)
     position = _best_angle(costs, tables, problem)
     _set_angle(position, tables, angles.size, problem)
@@ -171,6 +186,7 @@ def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve:
         misfit = _raise_misfit(problem, misfit, rule[1], relative)
     elif rule[0] == 2.0:
         misfit = _misfit(problem, math.exp(2.0 * _corner(problem)))
+    copy(part(work, 2 * size, n), curve)
     total = 0.0
     for j in range(size):
         total += x[j]

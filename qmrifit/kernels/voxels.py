@@ -11,6 +11,7 @@ from qmrifit.kernels import native
 
 # Room for the solver and a small kernel, in vectors as long as the signal.
 _WORK_VECTORS = 16
+_PADDING = 16
 
 
 @dataclass(frozen=True)
@@ -101,12 +102,25 @@ def evaluate(
         np.zeros((n_out if errors else 0, count), np.float32),
         np.zeros((n if curves else 0, count), np.float32),
     )
+    # One padded block, so that no cache line is shared with another thread's small arrays.
+    sizes = [
+        _PADDING,
+        n,
+        n_fixed,
+        n_out,
+        n,
+        2,
+        _WORK_VECTORS * n + 64 + model.work,
+        2 * n + 3 * n_out,
+        _PADDING,
+    ]
+    _, y, known, out, curve, state, work, spare, _ = np.split(np.zeros(sum(sizes)), np.cumsum(sizes)[:-1])
+    state.view(np.int64)[1] = native.load(model.kernel)
     native.call(
         "voxel_loop",
-        *(np.zeros(n), np.zeros(n_fixed), model.packed, np.zeros(_WORK_VECTORS * n + 64 + model.work)),
-        *(np.zeros(n_out), np.zeros(n), np.array([0, native.load(model.kernel)], np.int64)),
+        *(y, known, model.packed, work, out, curve, state.view(np.int64)),
         np.array([noise, model.signed, rician and has_floor], np.float64),
-        np.zeros(2 * n + 3 * n_out),
+        spare,
         signals,
         fixed,
         np.ascontiguousarray([] if fixed_errors is None else fixed_errors, np.float32),

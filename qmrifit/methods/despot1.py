@@ -10,6 +10,7 @@ from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.fields import as_boolean
 from qmrifit.kernels.voxels import VoxelModel, evaluate
 from qmrifit.methods import spoiling
+from qmrifit.methods.b1_correction import transmit_ratio
 from qmrifit.methods.declaration import NOISE, RATE_BOUNDS, RICIAN, T1_BOUNDS, Method, Stage, anatomical
 from qmrifit.methods.series import echo_groups, edges, pair_parts, per_group
 from qmrifit.methods.vfa import spoiled_series
@@ -94,7 +95,7 @@ def fit(workspace: "Workspace") -> "Maps":
     if max(sizes) > 1:
         axis = Axis("Echo time (s)", echo_times, [f"{angle:g}°" for angle in degrees])
     return workspace.fit(
-        model(flips, trs, sizes, echo_times, correction), signals, [workspace.transmit()], axis
+        model(flips, trs, sizes, echo_times, correction), signals, [transmit_ratio(workspace)], axis
     )
 
 

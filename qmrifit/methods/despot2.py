@@ -10,6 +10,7 @@ import numpy as np
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.images.volume import Constant, Formula
 from qmrifit.kernels.voxels import VoxelModel
+from qmrifit.methods.b1_correction import transmit_ratio
 from qmrifit.methods.declaration import NOISE, Method, Setting, Stage, anatomical
 from qmrifit.methods.series import pair_parts
 from qmrifit.methods.vfa import balanced_series
@@ -156,7 +157,7 @@ def fit(workspace: "Workspace") -> "Maps":
     series = [f"increment {math.degrees(angle):g}°" for angle in protocol["increments"]]
     axis = Axis("Flip angle (°)", np.degrees(protocol["flips"]).round(6).tolist(), series)
     errors = [Constant(workspace.grid, 0), error] if error else []
-    return workspace.fit(model(**protocol), signals, [workspace.transmit(), t1], axis, errors)
+    return workspace.fit(model(**protocol), signals, [transmit_ratio(workspace), t1], axis, errors)
 
 
 DESPOT2 = Method(

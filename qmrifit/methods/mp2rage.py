@@ -11,6 +11,7 @@ from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, Member, listed
 from qmrifit.kernels.voxels import VoxelModel
 from qmrifit.methods import two_block
+from qmrifit.methods.b1_correction import transmit_ratio
 from qmrifit.methods.declaration import NOISE, Method, Setting, Stage, anatomical
 from qmrifit.methods.mp2rage_images import denoised, read_blocks
 from qmrifit.methods.series import Series, pair_parts
@@ -184,7 +185,7 @@ def fit(workspace: "Workspace") -> "Maps":
                 f"UNIT1 implies a first inversion {ratio:.2g} times the measured one. Check its scale."
             )
     voxel_model = replace(model(**workspace.protocol), noise_is_uniform=blocks.power is not None)
-    maps = workspace.fit(voxel_model, blocks.signals, [workspace.transmit()])
+    maps = workspace.fit(voxel_model, blocks.signals, [transmit_ratio(workspace)])
     maps["UNIT1"] = blocks.uniform
     if blocks.power:
         maps["denoised"] = denoised(workspace, blocks, workspace.settings["denoising"])

@@ -9,6 +9,7 @@ from qmrifit.bids.collection import Collection, Member
 from qmrifit.images.volume import Constant, Volume, scaled
 from qmrifit.kernels.voxels import VoxelModel
 from qmrifit.methods import proton_density, spoiling
+from qmrifit.methods.b1_correction import transmit_ratio
 from qmrifit.methods.declaration import (
     NOISE,
     RATE_BOUNDS,
@@ -211,7 +212,7 @@ def fit(workspace: "Workspace") -> "Maps":
         correction=spoiling.correction_for(workspace, 2),
         amplitude="M0map" if workspace.job.method == "MTS" else "PDmap",
     )
-    fixed = [workspace.transmit(), *(_sensitivity(workspace, name) for name in contrasts)]
+    fixed = [transmit_ratio(workspace), *(_sensitivity(workspace, name) for name in contrasts)]
     axis = Axis("Echo time (s)", protocol["echo_times"], [name for name in contrasts for _ in echoes[name]])
     signals = [volume for volumes in echoes.values() for volume in volumes]
     maps = workspace.fit(voxel_model, signals, fixed, axis if max(protocol["sizes"]) > 1 else None)

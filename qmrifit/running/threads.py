@@ -16,6 +16,9 @@ class Threads(ThreadPoolExecutor):
 
     def stream(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
         """Results in order, with only a few computed ahead of their use."""
+        if self.count == 1:
+            yield from map(function, items)
+            return
         pending: deque[Future[_Result]] = deque()
         try:
             for item in items:

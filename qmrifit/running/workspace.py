@@ -8,7 +8,7 @@ import numpy as np
 from qmrifit.errors import CollectionError
 from qmrifit.images.mask import Air, find_air, mask_slab, representative
 from qmrifit.images.resample import resample
-from qmrifit.images.volume import Constant, Formula, Storage, Stored, Volume, finite, scaled
+from qmrifit.images.volume import Formula, Storage, Stored, Volume, finite
 from qmrifit.kernels import status
 from qmrifit.kernels.voxels import VoxelModel, evaluate
 from qmrifit.options import Options
@@ -67,43 +67,6 @@ class Workspace:
             return None
         source = self.inputs.native(self.job.needs[role].input)
         return resample(source, self.grid, self.inputs.motion.get(role.partition(":")[0]), positive_only)
-
-    def transmit(self) -> Volume:
-        """B1+ as a ratio, 1 everywhere if there is no map. The mask must be set."""
-        volume = self.need("B1")
-        if volume is None:
-            return Constant(self.grid, 1.0)
-        source = self.job.needs["B1"]
-        path, values = source.input.path, self.sample([volume])[0]
-        if not (covered := values[(values > 0) & np.isfinite(values)]).size:
-            raise self.refuse(
-                f"its B1 map, {path}, covers none of it. Check their affines, or pass --b1 none."
-            )
-        median, nominal = float(np.median(covered)), self.job.needs["B1"].input.metadata.get("nominal")
-        if source.job:
-            nominal = 100.0
-        elif not nominal:
-            nominal = 1.0 if median < 10 else 100.0
-            if (
-                not 0.3 < median / nominal < 2.0
-                or "deg" in str(source.input.metadata.get("Units", "")).lower()
-            ):
-                raise CollectionError(
-                    f"{path}: its median inside the object is {median:.4g}, "
-                    "and it is neither a ratio nor in percent. "
-                    "State the value that means the nominal angle with --option TB1map.nominal=VALUE."
-                )
-            self.notes.assume(
-                f"{path} has a median of {median:.3g}: it is read "
-                f"{'as a ratio' if nominal == 1 else 'in percent'}."
-            )
-        if abs(median / nominal - 1) > 0.3:
-            self.notes.warn(
-                f"The median B1 in {path} is {100 * median / nominal:.0f} %, far from 100. Check its scale."
-            )
-        self.notes.corrected(f"Flip angles were corrected for B1+ with {path}.")
-        self.fields["B1MapNominalValue"] = nominal
-        return scaled(volume, 1 / nominal)
 
     def set_mask(self, magnitudes: Sequence[Volume]) -> None:
         """Choose the voxels to fit, from some bright images."""
