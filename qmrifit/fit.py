@@ -328,7 +328,7 @@ def tb1epi(
 ) -> Maps:
     """B1+ in percent from pairs of spin and stimulated echoes."""
     rows = images(spin_echoes)
-    flips = np.radians(per_image(rows, flip_angles, "flip_angles", distinct=3)).tolist()
+    flips = np.radians(per_image(rows, flip_angles, "flip_angles", distinct=2)).tolist()
     rows += images(stimulated_echoes, len(rows), len(rows))
     return apply(_tb1epi.model(flips, mixing_time, t1), rows, [], mask, ("TB1map",))
 

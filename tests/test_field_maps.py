@@ -15,6 +15,7 @@ from qmrifit.simulate import Phantom, Scanner
         ("tb1dam", {"flips": (40, 100)}),
         ("tb1afi", {}),
         ("tb1epi", {}),
+        ("tb1epi", {"flips": (70, 110)}),
         ("tb1tfl", {}),
         ("tb1rfm", {}),
     ],

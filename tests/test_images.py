@@ -214,3 +214,17 @@ def test_a_damaged_image_fails_its_collection_alone(small, raw, out, damage):
     assert refusal(raw, out).startswith("sub-01/anat/sub-01_flip-2_VFA.nii.gz: ")
     assert load(out, "MTRmap").any()
     assert not any(out.rglob("*T1map*"))
+
+
+@pytest.mark.parametrize("source", ["mp2rage", "irt1"])
+def test_files_of_complex_numbers_keep_their_sign(small, raw, out, source):
+    times = {"inversion_times": (0.1, 0.9, 2.5)} if source == "irt1" else {}
+    scan = getattr(small, source)(parts=("real", "imag"), **times)
+    for real in raw.glob("sub-01/anat/*part-real*.nii.gz"):
+        imaginary = real.with_name(real.name.replace("real", "imag"))
+        edit_image(real, lambda image, path=imaginary: (image + 1j * nib.load(path).get_fdata()).astype("c8"))
+        imaginary.unlink()
+        for path in (real, sidecar_path(real)):
+            path.rename(str(path).replace("_part-real", ""))
+    fit(raw, out)
+    assert error(load(out, "T1map"), scan.tissue.t1, scan.tissue.label == 4) < 0.1

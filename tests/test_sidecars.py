@@ -65,6 +65,7 @@ def test_spellings_give_the_same_maps(small, raw, out, tmp_path, spelling):
         ('{"FlipAngle": 3}', "--set VFA.RepetitionTimeExcitation="),
         ('{"a":' + "[" * 100 + "]" * 100 + "}", "nested deeper"),
         ('{"a":' + "[" * 100_000, "nested deeper"),
+        ('{"a":[' + "1," * 500_000 + "1]}", "more than 500,000 values"),
         (" " * (MAX_TEXT_BYTES + 1), "larger than the limit"),
     ],
     ids=lambda value: value[:20],

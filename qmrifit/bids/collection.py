@@ -41,6 +41,8 @@ class Collection:
     members: list[Member]
     notes: Notes = field(default_factory=Notes)
     overrides: dict[str, Any] = field(default_factory=dict)
+    # Whether its files hold complex numbers, which no name shows.
+    complex_files: bool = False
 
     def subset(self, members: Iterable[Member]) -> "Collection":
         return replace(self, members=list(members), notes=self.notes.copy())

@@ -11,7 +11,7 @@ ENTITY_ORDER = (
 )
 _INDEX_ENTITIES = {"run", "echo", "flip", "inv", "rfphase", "tsl", "chunk"}
 _KEY_SYNONYMS = {"fa": "flip"}
-_PART_SYNONYMS = {"pha": "phase", "magnitude": "mag", "imaginary": "imag"}
+_PART_SYNONYMS = {"pha": "phase", "magnitude": "mag", "complex": "mag", "imaginary": "imag"}
 _SUFFIX_SYNONYMS = {"meset2": "MESE", "b1dam": "TB1DAM", "tb1rmf": "TB1RFM", "b1map": "TB1map"}
 _SUFFIXES = (
     *("VFA", "IRT1", "MP2RAGE", "UNIT1", "MTR", "MTS", "MPM", "MEGRE", "MESE", "TB1DAM", "TB1AFI", "TB1EPI"),

@@ -10,6 +10,7 @@ from qmrifit.errors import CollectionError
 # Real sidecars with an embedded DICOM header reach 1 MB and a depth of 10.
 MAX_TEXT_BYTES = 8 << 20
 MAX_NESTING = 64
+MAX_VALUES = 500_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -62,8 +63,8 @@ def read_json(path: Path, shown: str) -> dict[str, Any]:
         f"{shown}: nested deeper than {MAX_NESTING} levels. Remove what is not metadata."
     )
     text = read_text(path, shown).rstrip("\x1a\0")
-    if text.count("[") + text.count("{") > 200_000:
-        raise CollectionError(f"{shown}: more than 200,000 arrays and objects. Remove what is not metadata.")
+    if sum(map(text.count, "[{,")) > MAX_VALUES:
+        raise CollectionError(f"{shown}: more than {MAX_VALUES:,} values. Remove what is not metadata.")
     try:
         content = json.loads(text, object_pairs_hook=without_conflicts, strict=False)
     except json.JSONDecodeError as error:

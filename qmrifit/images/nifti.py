@@ -20,6 +20,7 @@ _MAX_HEADER_BYTES = 1 << 28
 _MAX_DEFLATE_RATIO = 1040
 _CHUNK_BYTES = 1 << 22
 _CORRUPTION: Any = (EOFError, zlib.error, gzip.BadGzipFile, OverflowError)
+_COMPLEX_TYPES = (32, 1792)
 _CURE = "Convert or copy the image again."
 
 
@@ -43,6 +44,21 @@ def read_image(path: Path, shown: str | None = None, storage: Storage | None = N
             raise CollectionError(f"{shown}: {error}. {_CURE}") from None
         except _CORRUPTION as error:
             raise CollectionError(f"{shown}: truncated or corrupt ({error}). {_CURE}") from None
+
+
+def holds_complex(path: Path) -> bool:
+    """From the first bytes alone. A file that cannot be read does not: its fit will say why."""
+    if not path.is_file():
+        return False
+    try:
+        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+            block: Any = file.read(72)
+    except (OSError, *_CORRUPTION):
+        return False
+    for order in ("little", "big"):
+        if offset := {348: 70, 540: 12}.get(int.from_bytes(block[:4], order)):
+            return int.from_bytes(block[offset : offset + 2], order) in _COMPLEX_TYPES
+    return False
 
 
 def _read(file: BinaryIO, storage: Storage) -> list[Stored]:

@@ -25,7 +25,7 @@ class Series:
 
     @property
     def is_complex(self) -> bool:
-        return bool(self.partners)
+        return bool(self.partners) or self.collection.complex_files
 
     def inputs(
         self, role: Callable[[Member], str] = lambda _: "", scan: Callable[[Member], str] = lambda _: ""

@@ -83,7 +83,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             f"{listed(degrees[:half])} and the others at {listed(degrees[half:]) or 'none'}. "
             "Add the missing images."
         )
-    images.varying("FlipAngle", degrees[:half], 3)
+    images.varying("FlipAngle", degrees[:half], 2)
     high_field = (as_number(images.members[0].metadata.get("MagneticFieldStrength")) or 3) > 5
     if not (t1 := settings["t1"]):
         t1 = 1.633 if high_field else 1.192

@@ -9,12 +9,15 @@ from qmrifit.bids.dataset import RAW
 from qmrifit.bids.grouping import group_files
 from qmrifit.bids.loading import load_collection
 from qmrifit.errors import CollectionError
+from qmrifit.images.nifti import holds_complex
 from qmrifit.methods.declaration import Stage
 from qmrifit.methods.registry import STAGES
 from qmrifit.planning.job import Job, Problem, Source
 from qmrifit.planning.matching import Candidate, intended_files
 from qmrifit.planning.naming import plain_path
 from qmrifit.planning.session import Session
+
+_USE_PHASE = ("MP2RAGE", "TB1SRGE", "IRT1", "MEGRE")
 
 
 @dataclass
@@ -33,6 +36,10 @@ def plan_session(session: Session, outcome: Outcome) -> None:
             stages = [stage for stage in STAGES if stage.family == group.family]
             paths = tuple(file.path for file, _ in group.files)
             _fail(session, outcome, stages, group.entities, paths, frozenset(), str(error))
+    for collection in session.collections:
+        if collection.family in _USE_PHASE:
+            paths_on_disk = (session.datasets[RAW].root / member.file.path for member in collection.members)
+            collection.complex_files = all(map(holds_complex, paths_on_disk))
     for stage in STAGES:
         for collection in stage.select([item for item in session.collections if item.family == stage.family]):
             _plan_collection(session, outcome, stage, collection)
