@@ -147,7 +147,8 @@ def large(root: Path, names: list[str], _repeats: int) -> None:
                 nibabel.Nifti1Image(np.repeat(np.asarray(image.dataobj), 10, axis=2), thinner).to_filename(
                     path
                 )
-        usual, tenfold = median([fit(root / name) for _ in range(3)]), fit(folder, "--mem-mb", 2000)
+        pairs = [(fit(root / name), fit(folder, "--mem-mb", 2000)) for _ in range(3)]
+        usual, tenfold = (median(list(runs)) for runs in zip(*pairs))
         print(
             f"- {name} at ten times the voxels, with `--mem-mb 2000`: "
             f"{tenfold.seconds / usual.seconds:.1f} times "
@@ -159,7 +160,7 @@ def large(root: Path, names: list[str], _repeats: int) -> None:
 def main() -> None:
     parts = {"runs": whole_runs, "start-up": start_up, "scaling": scaling, "large": large}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="where the workloads are kept between runs (about 8 GB)")
+    parser.add_argument("folder", type=Path, help="where the workloads are kept between runs (about 4 GB)")
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--parts", nargs="*", choices=parts, default=list(parts))
     parser.add_argument("--repeats", type=int, default=5)

@@ -1,6 +1,7 @@
 """The command's arguments."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -139,6 +140,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "numpy" not in sys.modules:
         # qmrifit runs its own threads. Those of BLAS would only spin beside them.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Imports make many objects and no garbage; looking for it less often shortens the start.
+        gc.set_threshold(50_000)
     from qmrifit.terminal import run_command
 
     return run_command(arguments)

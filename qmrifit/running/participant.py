@@ -40,7 +40,7 @@ def run_participant(
     cores = max(1, min(options.nprocs or allowed_cores(), memory // (4 * _THREAD_MB)))
     with Threads(cores) as threads:
         runner = _Runner(plan, out_dir, options, journal, threads, progress or (lambda _text, _share: None))
-        runner.budget = 0.6 * max(0, memory - _BASE_MB - cores * _THREAD_MB) * 2**20
+        runner.budget = 0.75 * max(0, memory - _BASE_MB - cores * _THREAD_MB) * 2**20
         try:
             with locked(layout.lock_path(out_dir, plan.participant)):
                 runner.run()
