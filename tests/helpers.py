@@ -66,7 +66,7 @@ def edit_sidecar(image, **fields):
 
 def edit_image(path, change):
     image = nib.load(path)
-    nib.save(nib.Nifti1Image(change(np.array(image.dataobj)), image.affine), path)
+    nib.save(nib.Nifti1Image(change(np.asarray(image.dataobj).copy()), image.affine), path)
 
 
 def interior(tissue, depth=3):

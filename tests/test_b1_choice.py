@@ -112,7 +112,10 @@ def test_a_failed_b1_collection_fails_what_needs_it(small, raw, out, fault):
 def test_smoothing_scales_with_the_field_of_view(scanner, raw, out):
     for path in scanner.tb1afi().files:
         image = nib.load(path)
-        nib.save(nib.Nifti1Image(np.array(image.dataobj), np.diag([0.1, 0.1, 0.1, 1]) @ image.affine), path)
+        nib.save(
+            nib.Nifti1Image(np.asarray(image.dataobj).copy(), np.diag([0.1, 0.1, 0.1, 1]) @ image.affine),
+            path,
+        )
     fit(raw, out)
     assert sidecar(out, "TB1map")["SmoothingFWHM"] == pytest.approx(0.75, abs=0.06)
 

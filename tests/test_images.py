@@ -47,7 +47,7 @@ FORMS = {
 def test_storage_forms(small, raw, out, form, extension):
     scan = small.vfa()
     for path in scan.files:
-        data = np.array(nib.load(path).dataobj)
+        data = np.asarray(nib.load(path).dataobj).copy()
         path.unlink()
         nib.save(FORMS[form](data, scan.grid.affine), path := str(path).replace(".nii.gz", extension))
     fit(raw, out)
@@ -106,7 +106,10 @@ def test_members_in_other_orientations_and_on_other_grids(small, raw, out):
     scan = small.vfa((3, 10, 20))
     nib.save(nib.load(scan.files[1]).as_reoriented(axcodes2ornt("PSL")), scan.files[1])
     image = nib.load(scan.files[2]).slicer[1:, :, 2:]
-    nib.save(nib.Nifti1Image(np.array(image.dataobj), image.affine + np.diag([1e-6, 0, 0, 0])), scan.files[2])
+    nib.save(
+        nib.Nifti1Image(np.asarray(image.dataobj).copy(), image.affine + np.diag([1e-6, 0, 0, 0])),
+        scan.files[2],
+    )
     fit(raw, out)
     covered = (scan.tissue.label > 0) & (np.arange(12) >= 2) & (np.arange(12) >= 1)[:, None, None]
     assert error(load(out, "T1map"), scan.tissue.t1, covered, 100) < 0.01

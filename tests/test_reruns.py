@@ -118,7 +118,7 @@ def test_a_full_disk_leaves_no_partial_map(small, raw, out, monkeypatch):
 
     def write_until_full(path, *arguments):
         write(path, *arguments)
-        if any(path.parent.glob("*T1map*")):
+        if "MTRmap" in path.name:
             path.write_bytes(path.read_bytes()[:50])
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         return records.checksum(path)
