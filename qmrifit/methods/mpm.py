@@ -89,7 +89,7 @@ def _name_contrasts(images: Collection) -> dict[Member, str]:
 def _receive_maps(
     images: Collection, contrasts: dict[Member, str], session: Session
 ) -> dict[str, Source | None]:
-    candidates = session.derived_maps("RB1map") or session.provided.get("RB1map", [])
+    candidates = session.provided.get("RB1map", [])
     candidates = candidates or session.ready(file for file in session.files if file.name.suffix == "RB1map")
     cure = f"Choose with IntendedFor, or pass --option {images.family}.receive=false."
     found = {}
@@ -99,7 +99,7 @@ def _receive_maps(
         others = tuple(other for other in CONTRASTS if other != name)
         allowed = [
             item
-            for item in candidates
+            for item in session.supplied_or_own(own, "RB1map", candidates)
             if item.intended_for or not item.entities.get("acq", "").startswith(others)
         ]
         found[f"RB1{name}"] = session.choose(own, allowed, f"receive map for {name}", cure)

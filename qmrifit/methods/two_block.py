@@ -188,7 +188,7 @@ def ratio_model(
         (0, len(echo_times)),
         RATE_BOUNDS,
     )
-    # Where one part of the first block is not an image's own, the pair has no residual to show.
+    # The blocks' phases agree only in theory, so their mismatch is not taken as a measure of noise.
     return VoxelModel("two_block", tables, outputs, parameters=4 + (len(echo_times) > 1), signed=True)
 
 
