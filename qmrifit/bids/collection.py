@@ -47,6 +47,15 @@ class Collection:
     def subset(self, members: Iterable[Member]) -> "Collection":
         return replace(self, members=list(members), notes=self.notes.copy())
 
+    def view(self, members: Iterable[Member]) -> "Collection":
+        """Like `subset`, but what is noted while reading it stays with this collection."""
+        return replace(self, members=list(members))
+
+    @property
+    def is_high_field(self) -> bool:
+        """Above 5 T. An unstated field is taken as 3 T."""
+        return (as_number(self.members[0].metadata.get("MagneticFieldStrength")) or 3) > 5
+
     def refuse(self, cause: str, member: Member | None = None) -> CollectionError:
         """An error about one member, or about the whole collection."""
         others = len({member.file.path for member in self.members}) - 1

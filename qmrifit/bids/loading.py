@@ -14,6 +14,12 @@ from qmrifit.errors import CollectionError
 Overrides = Mapping[str, Mapping[str, Any]]
 _TRS = ("RepetitionTimeExcitation", "RepetitionTime")
 _STACKING = (*ENTITY_OF, *_TRS, "MTState")
+# The two blocks of MP2RAGE have their own angles and TRs, and a TR may go with its flip angle.
+_INDEXED_BY: dict[str, tuple[str, ...]] = {
+    **{key: (entity,) for key, entity in ENTITY_OF.items()},
+    "FlipAngle": ("flip", "inv"),
+    **dict.fromkeys(_TRS, ("inv", "tr", "flip")),
+}
 
 
 def load_collection(group: Group, dataset: Dataset, overrides: Overrides) -> Collection:
@@ -30,11 +36,9 @@ def load_collection(group: Group, dataset: Dataset, overrides: Overrides) -> Col
         for target in (group.family, name.suffix):
             for key, value in overrides.get(target, {}).items():
                 member.metadata[key] = collection.overrides[key] = value
-    finer = {"RepetitionTimePreparation" if group.family in ("MP2RAGE", "TB1SRGE") else _TRS[0]}
-    if "RepetitionTime" in collection.overrides and (used := finer & files[-1].metadata.keys()):
-        collection.notes.warn(
-            f"--set of RepetitionTime has no effect, because {used.pop()} is given. Set that."
-        )
+    finer = "RepetitionTimePreparation" if group.family in ("MP2RAGE", "TB1SRGE") else _TRS[0]
+    if "RepetitionTime" in collection.overrides and finer in files[-1].metadata:
+        collection.notes.warn(f"--set of RepetitionTime has no effect, because {finer} is given. Set that.")
     for member in files:
         _pick_own_values(member, files)
     collection.members = [volume for member in files for volume in _unstack(member)]
@@ -47,12 +51,10 @@ def _pick_own_values(member: Member, files: Sequence[Member]) -> None:
     def index(other: Member, entity: str) -> str | None:
         return other.role[2:] if entity == "tr" and other.role in ("tr1", "tr2") else other.entity(entity)
 
-    for key, entity in (*ENTITY_OF.items(), *((key, "") for key in _TRS)):
+    for key, entities in _INDEXED_BY.items():
         values = member.metadata.get(key)
         if not isinstance(values, list) or len(values) < 2:
             continue
-        # The two blocks of MP2RAGE have their own angles and TRs, and a TR may go with its flip angle.
-        entities = {"FlipAngle": ("flip", "inv")}.get(key, (entity,) if entity else ("inv", "tr", "flip"))
         if (own := next((name for name in entities if index(member, name)), None)) is None:
             continue
         labels = sorted({label_order(text) for other in files if (text := index(other, own))})

@@ -68,10 +68,9 @@ def fit_field(
 
 
 def _echo_times(collection: Collection, suffixes: Sequence[str]) -> list[float]:
-    images = collection.subset(
+    images = collection.view(
         member for suffix in suffixes for member in collection.members if member.role == suffix
     )
-    images.notes = collection.notes
     return (
         images.times("EchoTime", units.GRADIENT_ECHO_TIME)
         if images.has("EchoTime") or "phase1" in suffixes
@@ -86,8 +85,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         if suffix not in by_suffix:
             raise collection.refuse(f"its {suffix} image is missing. Add it.")
     if "phasediff" in by_suffix:
-        own = collection.subset([by_suffix["phasediff"]])
-        own.notes = collection.notes
+        own = collection.view([by_suffix["phasediff"]])
         times = [own.times(key, units.GRADIENT_ECHO_TIME)[0] for key in ("EchoTime1", "EchoTime2")]
         stated = _echo_times(collection, ("magnitude1", "magnitude2"))
         overruled = {"EchoTime1", "EchoTime2"} & collection.overrides.keys()

@@ -99,10 +99,9 @@ def read_protocol(
             "Add or correct the images."
         )
     first, second = (
-        images.subset(m for m in images.members if m.metadata["InversionTime"] == time)
+        images.view(m for m in images.members if m.metadata["InversionTime"] == time)
         for time in (times[0], times[-1])
     )
-    first.notes = second.notes = images.notes
     protocol = _read_echoes(first, second, is_complex=not uniform)
     images.members = first.members[:1] + second.members
     protocol |= {"timing": two_block.read_timing(images), "efficiency": settings["efficiency"]}

@@ -152,8 +152,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         needs |= _receive_maps(images, contrast_of, session) if settings["receive"] else {}
         needs |= {} if is_mts else proton_density.plan_white_matter(images, session)
     flips, trs = (per_group(images.numbers(key), sizes) for key in ("FlipAngle", "RepetitionTimeExcitation"))
-    plain = images.subset(member for member in images.members if contrast_of[member] != "MTw")
-    plain.notes = images.notes
+    plain = images.view(member for member in images.members if contrast_of[member] != "MTw")
     protocol: dict[str, Any] = {
         "contrasts": list(leading),
         "flips": [math.radians(flip) for flip in flips],

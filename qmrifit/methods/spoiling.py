@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qmrifit.bids.collection import Collection
-from qmrifit.bids.fields import as_number
 from qmrifit.methods.declaration import Setting
 
 if TYPE_CHECKING:
@@ -39,14 +38,13 @@ def plan_spoiling(collection: Collection, settings: Mapping[str, Any]) -> dict[s
         collection.notes.assume(
             "SpoilingGradientMoment or its duration is missing: 26 mT/m for 3.39 ms is simulated."
         )
-    high_field = (as_number(collection.members[0].metadata.get("MagneticFieldStrength")) or 3) > 5
     return {
         "increment": math.radians(increment),
         "gradient": gradient,
         "duration": duration,
-        "t2": settings["spoiling_t2"] or (0.04 if high_field else 0.07),
+        "t2": settings["spoiling_t2"] or (0.04 if collection.is_high_field else 0.07),
         "diffusivity": settings["spoiling_diffusivity"],
-        "b1_spread": 0.6 if high_field else 0.3,
+        "b1_spread": 0.6 if collection.is_high_field else 0.3,
     }
 
 

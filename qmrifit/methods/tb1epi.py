@@ -84,9 +84,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             "Add the missing images."
         )
     images.varying("FlipAngle", degrees[:half], 2)
-    high_field = (as_number(images.members[0].metadata.get("MagneticFieldStrength")) or 3) > 5
     if not (t1 := settings["t1"]):
-        t1 = 1.633 if high_field else 1.192
+        t1 = 1.633 if images.is_high_field else 1.192
         images.notes.assume(f"T1 is taken as {t1} s during the mixing time.")
     mixing_time = images.constant("MixingTime", images.times("MixingTime", units.SHORT_DELAY))
     unwarping, needs = _plan_unwarping(images, session)

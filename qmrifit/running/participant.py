@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from qmrifit.atomic import locked
+from qmrifit.bids.dataset import RAW
 from qmrifit.derivatives import layout, leftovers, records
 from qmrifit.derivatives.links import link_into_raw, tidy_links
 from qmrifit.derivatives.methods_text import write_methods_text
@@ -94,7 +95,7 @@ class _Runner:
             self._attempt(job)
         for message in leftovers.tidy(self.out_dir, self.plan, self.options, self.failed):
             self.warn(message)
-        for message in tidy_links(self.out_dir, Path(self.plan.roots["raw"]), label, self.options.link_raw):
+        for message in tidy_links(self.out_dir, Path(self.plan.roots[RAW]), label, self.options.link_raw):
             self.warn(message)
         records.write_problems(self.out_dir, self.plan, self.options, self.result.problems)
         write_methods_text(self.out_dir, label)
@@ -187,7 +188,7 @@ class _Runner:
         for text in record["warnings"]:
             self.warn(f"{job.label}: {text}")
         if self.options.link_raw:
-            for message in link_into_raw(self.out_dir, Path(self.plan.roots["raw"]), record):
+            for message in link_into_raw(self.out_dir, Path(self.plan.roots[RAW]), record):
                 self.warn(message)
         return list(record["failures"])
 
