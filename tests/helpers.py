@@ -1,5 +1,6 @@
 """Steps that many tests share."""
 
+import hashlib
 import json
 import subprocess
 import sys
@@ -47,6 +48,11 @@ def find(folder, ending):
 
 def load(folder, ending):
     return np.asarray(nib.load(find(folder, ending)).dataobj)
+
+
+def digest(path):
+    """Stands for a file's bytes, so that a failed comparison can be read."""
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
 
 def sidecar_path(image):

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 
 import pytest
 from distributed import Client
-from helpers import command, fit, refusal
+from helpers import command, digest, fit, refusal
 
 import qmrifit
 from qmrifit.atomic import locked
@@ -74,7 +74,7 @@ def study(tmp_path_factory):
 
 
 def images(folder):
-    return {path.name: path.read_bytes() for path in folder.glob("sub-*/anat/*.nii.gz")}
+    return {path.name: digest(path) for path in folder.glob("sub-*/anat/*.nii.gz")}
 
 
 def held(out, labels):

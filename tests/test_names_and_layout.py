@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import edit_sidecar, find, fit, load, refusal, sidecar, sidecar_path
+from helpers import digest, edit_sidecar, find, fit, load, refusal, sidecar, sidecar_path
 
 import qmrifit
 from qmrifit.simulate import Phantom, Scanner
@@ -22,7 +22,7 @@ def rename(raw, *pairs):
 
 def maps_of(raw, out, **options):
     result = fit(raw, out, **options)
-    return {path.name: path.read_bytes() for path in result.written}
+    return {path.name: digest(path) for path in result.written}
 
 
 @pytest.mark.parametrize(

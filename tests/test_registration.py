@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK
-from helpers import DATA, edit_image, error, fit, interior, load, needs_data, sidecar
+from helpers import DATA, digest, edit_image, error, fit, interior, load, needs_data, sidecar
 from scipy.ndimage import affine_transform
 
 import qmrifit
@@ -120,7 +120,7 @@ def test_results_do_not_depend_on_threads(raw, tmp_path):
     contents = []
     for count in (1, 3):
         fit(raw, out := tmp_path / str(count), register=True, nprocs=count)
-        contents.append({path.name: path.read_bytes() for path in out.glob("sub-01/anat/*")})
+        contents.append({path.name: digest(path) for path in out.glob("sub-01/anat/*")})
     assert sum(name.endswith("_xfm.txt") for name in contents[0]) == 2
     assert contents[0] == contents[1]
 

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import edit_image, edit_sidecar, find, fit, refusal, sidecar_path
+from helpers import digest, edit_image, edit_sidecar, find, fit, refusal, sidecar_path
 
 import qmrifit
 from qmrifit.derivatives import outputs, records
@@ -20,7 +20,7 @@ from qmrifit.simulate import Scanner
 
 
 def contents(folder, pattern="sub-*/**/*.*"):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.glob(pattern)}
+    return {str(path.relative_to(folder)): digest(path) for path in folder.glob(pattern)}
 
 
 def methods(result):
@@ -160,7 +160,7 @@ def test_maps_are_identical_for_any_cores_and_memory(raw, tmp_path):
         fit(raw, tmp_path / str(number), uncertainty=True, **resources)
         results.append(contents(tmp_path / str(number)))
     assert results[0] == results[1] == results[2]
-    assert all(gzip.decompress(content) for name, content in results[0].items() if name.endswith(".gz"))
+    assert all(gzip.decompress(path.read_bytes()) for path in (tmp_path / "0").rglob("*.gz"))
 
 
 GUARDED = """

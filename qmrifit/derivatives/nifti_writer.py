@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qmrifit.images.deflate import zlib
+from qmrifit.images.deflate import deflate_piece, zlib
 from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Stored, Volume, finite
 from qmrifit.running.threads import Threads
@@ -42,11 +42,6 @@ def _header(grid: Grid, volumes: int, dtype: type) -> bytes:
     return header.binaryblock + bytes(4)
 
 
-def _deflate(data: bytes | memoryview) -> bytes:
-    compressor = zlib.compressobj(1, zlib.DEFLATED, -15)
-    return compressor.compress(data) + compressor.flush(zlib.Z_SYNC_FLUSH)
-
-
 def _gzip(volumes: Sequence[Volume], threads: Threads) -> Iterator[bytes]:
     labels = isinstance(volumes[0], Stored) and volumes[0].buffer.dtype == np.uint8
 
@@ -54,10 +49,10 @@ def _gzip(volumes: Sequence[Volume], threads: Threads) -> Iterator[bytes]:
         volume, slab = piece
         values = volume.raw(*slab) if labels and isinstance(volume, Stored) else finite(volume.read(*slab))
         data = np.ascontiguousarray(values, np.uint8 if labels else "<f4").view(np.uint8).data
-        return data, _deflate(data)
+        return data, deflate_piece(data)
 
     header = _header(volumes[0].grid, len(volumes), np.uint8 if labels else np.float32)
-    yield _GZIP_HEADER + _deflate(header)
+    yield _GZIP_HEADER + deflate_piece(header)
     check, size = zlib.crc32(header), len(header)
     for data, deflated in threads.stream(
         compress, ((volume, slab) for volume in volumes for slab in volume.grid.slabs)
