@@ -21,6 +21,10 @@ class Notes:
     def corrected(self, text: str) -> None:
         _add(self.corrections, text)
 
+    def add(self, other: "Notes") -> None:
+        for own, texts in zip(vars(self).values(), vars(other).values()):
+            own += [text for text in texts if text not in own]
+
     def copy(self) -> "Notes":
         return Notes(list(self.warnings), list(self.assumptions), list(self.corrections))
 

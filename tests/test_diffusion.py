@@ -167,8 +167,10 @@ def test_a_table_of_another_size_is_refused_with_both_numbers(small, raw, out):
 def test_too_few_directions_are_refused_but_a_reference_scan_is_not(small, raw):
     small.dwi(directions=5)
     small.dwi([], unweighted=2, entities={"dir": "PA"})
-    (problem,) = qmrifit.plan(raw).problems
+    plan = qmrifit.plan(raw)
+    (problem,) = plan.problems
     assert "sub-01_dwi.nii.gz: its 6 volume(s)" in problem.message
+    assert any("dir-PA_dwi.nii.gz is not fitted" in text for text in plan.as_dict()["warnings"])
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """DTI and QTI: the diffusion tensor, and microscopic anisotropy where the b-tensors have several shapes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +9,9 @@ import numpy as np
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.dataset import RAW
 from qmrifit.bids.gradients import B_UNIT, B_ZERO, b_values, is_linear, to_world
-from qmrifit.images.grid import Grid
-from qmrifit.images.volume import Formula, Volume
-from qmrifit.methods import encoding_tables, tensor_design
+from qmrifit.methods import diffusion_signals, encoding_tables, tensor_design
 from qmrifit.methods.declaration import NOISE, Method, Setting, Stage
+from qmrifit.methods.diffusion_joins import JOIN_NEEDS, companions, join
 from qmrifit.methods.diffusion_series import DiffusionSeries, choose_series
 from qmrifit.planning.job import Job, Output
 from qmrifit.planning.session import Session
@@ -45,42 +44,8 @@ _MAPS = [
 _MICRO = Output("microFA", "FA", "1", "dwi", "micro", description="Microscopic fractional anisotropy.")
 
 
-class _Interleaved(Volume):
-    """Each slice from the volume that `choices` names for it."""
-
-    def __init__(self, volumes: Sequence[Volume], choices: np.ndarray) -> None:
-        self.grid, self.volumes, self.choices = volumes[0].grid, volumes, choices
-
-    def read(self, start: int, stop: int, indices: np.ndarray | None = None) -> np.ndarray:
-        area = self.grid.shape[0] * self.grid.shape[1]
-        pieces = [
-            self.volumes[self.choices[index]].read(max(start, index * area), min(stop, (index + 1) * area))
-            for index in range(start // area, (stop - 1) // area + 1)
-        ]
-        return np.concatenate(pieces)[slice(None) if indices is None else indices]
-
-
-class _SliceNumber(Volume):
-    """From 1, since the kernels take only positive known values."""
-
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
-
-    def read(self, start: int, stop: int, indices: np.ndarray | None = None) -> np.ndarray:
-        voxels = np.arange(start, stop) if indices is None else start + indices
-        return (voxels // (self.grid.shape[0] * self.grid.shape[1]) + 1).astype(np.float32)
-
-
-def _least_weighted(volumes: Sequence[Volume], b: np.ndarray) -> list[Volume]:
-    """Bright images for the mask. In slice-wise encoding no volume is bright in every slice."""
-    order = np.argsort(b, axis=1, kind="stable")
-    if len(b) == 1:
-        return [volumes[volume] for volume in order[0, :3]]
-    return [_Interleaved(volumes, order[:, 0])]
-
-
 def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
-    encoding, session = series.encoding, series.session
+    encoding, session, parts = series.encoding, series.session, series.parts or [series]
     tensors, b = encoding.tensors, b_values(encoding.tensors)
     order = session.settings[method].get("order", 1)
     if order == 3 and not tensor_design.determines(tensors, order):
@@ -89,6 +54,12 @@ def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
         )
     if order == 3:
         collection.notes.corrected("The three isotropic terms of third order in b were fitted too.")
+    elif order == 2:
+        collection.notes.assume(
+            f"The log signal is taken to be quadratic in b up to {b.max() / B_UNIT:.0f} s/mm², "
+            "so microscopic "
+            "FA reads low where tracts cross. QTI.order=3 has less of that bias, and more noise."
+        )
     if method == "DTI":
         used = tensor_design.low_b(tensors, session.settings["DTI"]["max_b"], collection.notes)
     else:
@@ -99,12 +70,13 @@ def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
         "used": used.tolist(),
         "vectors": None if encoding.vectors is None else encoding.vectors.tolist(),
         "slices": encoding.slices,
-        "table": encoding.files[0].path,
+        "tables": [(part.encoding.files[0].path, part.encoding.tensors.shape[1]) for part in parts],
         "originals": series.originals,
     }
     reason = (
         f"dwi with {b.shape[1]} volumes of {'linear' if is_linear(tensors) else 'tensor-valued'} encoding"
-        f"{', slice by slice' if len(b) > 1 else ''}, up to b = {b.max() / B_UNIT:.0f} s/mm²."
+        f"{f' in {len(parts)} series' * (len(parts) > 1)}{', slice by slice' * (len(b) > 1)}, "
+        f"up to b = {b.max() / B_UNIT:.0f} s/mm²."
     )
     outputs = [*_MAPS, *[_MICRO] * (method == "QTI"), *encoding_tables.planned(tensors)]
     parameters = tensor_design.model(tensors, used, order, np.eye(3)).parameters
@@ -120,10 +92,9 @@ def _is_reference_scan(tensors: np.ndarray, session: Session) -> bool:
 
 
 def plan(collection: Collection, session: Session) -> list[Job]:
-    series = choose_series(collection, session)
-    if series is None or _is_reference_scan(series.encoding.tensors, session):
+    if (series := choose_series(collection, session)) is None:
         return []
-    tensors, own = series.encoding.tensors, series.collection
+    tensors, own, path = series.encoding.tensors, series.collection, collection.members[0].file.path
     asked = {name.upper() for name in session.options.method}
     if tensor_design.determines(tensors, order=2):
         jobs = [_job("QTI", series, own)]
@@ -131,46 +102,39 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             apart = replace(own.subset(own.members), entities=own.entities | {"desc": "DTI"})
             jobs.append(_job("DTI", series, apart))
         return jobs
-    if not tensor_design.determines(tensors, order=1):
-        raise own.refuse(tensor_design.why_no_tensor(tensors))
+    has_tensor = tensor_design.determines(tensors, order=1)
+    if parts := companions(collection, session):
+        jobs = [_job("DTI", series, own)] if has_tensor else []
+        if path == next(iter(parts)):
+            joined = join(list(parts.values()))
+            jobs.append(_job("QTI", joined, joined.collection))
+        return jobs
+    if _is_reference_scan(tensors, session):
+        session.remarks.append(f"{path} is not fitted: none of its volumes is diffusion-weighted.")
+        return []
+    if not has_tensor:
+        raise own.refuse(tensor_design.why_no_tensor(tensors) + f" {JOIN_NEEDS}" * (not is_linear(tensors)))
     if not is_linear(tensors):
         cause = f"encodings do not determine microscopic FA, which takes {QTI_NEEDS}."
         if "QTI" in asked and "DTI" not in asked:
             raise own.refuse(f"its {cause} --method DTI fits the tensor.")
-        own.notes.warn(f"The {cause}")
+        own.notes.warn(f"The {cause} {JOIN_NEEDS}")
     return [_job("DTI", series, own)]
-
-
-def _signals(workspace: "Workspace", count: int) -> list[Volume]:
-    """The magnitude of each volume, once the image is known to have the table's size."""
-    inputs, protocol = workspace.inputs, workspace.protocol
-    images = [item for item in workspace.job.inputs if item.role != "companion"]
-    sizes = [(len(inputs.series(item)), count, "volume") for item in images]
-    if protocol["slices"]:
-        sizes.append((workspace.grid.shape[2], protocol["slices"], "slice"))
-    for present, described, what in sizes:
-        if present != described:
-            raise workspace.refuse(
-                f"has {present} {what}(s), but {protocol['table']} describes {described}. "
-                "Give the table that belongs to this image."
-            )
-    parts = [[inputs.aligned(replace(item, volume=volume)) for volume in range(count)] for item in images]
-    return parts[0] if len(parts) == 1 else [Formula(np.hypot, *pair) for pair in zip(*parts)]
 
 
 def fit(workspace: "Workspace") -> Mapping[str, Any]:
     protocol, job = workspace.protocol, workspace.job
     tensors, used = np.array(protocol["btensors"]), np.array(protocol["used"])
-    volumes, b = _signals(workspace, used.shape[1]), b_values(tensors) / B_UNIT
+    volumes, b = diffusion_signals.magnitudes(workspace), b_values(tensors) / B_UNIT
+    workspace.set_mask(diffusion_signals.least_weighted(volumes, b))
+    volumes = diffusion_signals.on_one_scale(workspace, volumes, b[0])
     chosen = [volume for volume in np.argsort(b.mean(axis=0), kind="stable") if used[:, volume].any()]
-    signals = [volumes[volume] for volume in chosen]
-    workspace.set_mask(_least_weighted(volumes, b))
 
     rotation, by_slice = to_world(workspace.grid.affine), len(tensors) > 1
     maps: dict[str, Any] = workspace.fit(
         tensor_design.model(tensors[:, chosen], used[:, chosen], protocol["order"], rotation),
-        signals,
-        [_SliceNumber(workspace.grid)] * by_slice,
+        [volumes[volume] for volume in chosen],
+        [diffusion_signals.SliceNumber(workspace.grid)] * by_slice,
         None if by_slice else Axis("b (s/mm²)", b[0, chosen].tolist()),
         keep=tensor_design.COLOURS,
     )
@@ -200,7 +164,7 @@ DTI = Method(
 QTI = Method(
     "QTI",
     "Q-space trajectory imaging",
-    takes=f"dwi with denc files: {QTI_NEEDS}",
+    takes=f"dwi with denc files, in one series or one for each shape: {QTI_NEEDS}",
     writes="FA, ADC (mean diffusivity), colFA, S0map, desc-micro FA; the b-tensors",
     algorithm="least squares on ln S = ln S0 - B:D + (B⊗B):C/2, weighted by the squared signal of an "
     "unweighted fit, with negative eigenvalues set to 0 and microscopic FA limited to 0 to 1",

@@ -33,6 +33,8 @@ class DiffusionSeries:
     originals: list[str]
     # With only those masks that lie in the image's space.
     session: Session
+    # The series that it was joined from, if any.
+    parts: tuple["DiffusionSeries", ...] = ()
 
 
 def _read_encoding(dataset: Dataset, image: BidsFile, notes: Notes) -> Encoding | None:

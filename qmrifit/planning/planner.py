@@ -136,7 +136,7 @@ class _Planner:
             )
             problems.append(Problem(label, None, tuple(paths), f"sub-{label}: nothing to fit. {hint}"))
         return ParticipantPlan(
-            label, roots, tuple(jobs), tuple(problems), tuple(warnings), frozenset(expected)
+            label, roots, tuple(jobs), tuple(problems), (*warnings, *outcome.remarks), frozenset(expected)
         )
 
     def _plan_files(

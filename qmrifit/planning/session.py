@@ -42,6 +42,8 @@ class Session:
     collections: list[Collection] = field(default_factory=list)
     # What the collections planned so far provide, or would have: "TB1map", "T1map" and so on.
     provided: dict[str, list[Candidate]] = field(default_factory=dict)
+    # Warnings about files that give no job and are no failure.
+    remarks: list[str] = field(default_factory=list)
 
     def job(
         self,

@@ -24,6 +24,7 @@ _USE_PHASE = ("MP2RAGE", "TB1SRGE", "IRT1", "MEGRE")
 class Outcome:
     jobs: list[Job] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
     # The names that failed collections would write, with their methods: a failure renames nothing.
     claims: list[tuple[str, str]] = field(default_factory=list)
 
@@ -43,6 +44,7 @@ def plan_session(session: Session, outcome: Outcome) -> None:
     for stage in STAGES:
         for collection in stage.select([item for item in session.collections if item.family == stage.family]):
             _plan_collection(session, outcome, stage, collection)
+    outcome.remarks += session.remarks
 
 
 def _plan_collection(session: Session, outcome: Outcome, stage: Stage, collection: Collection) -> None:
