@@ -1,9 +1,11 @@
 """The options of a run, as the command line, a config file and the Python API all give them."""
 
 import json
+import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -81,16 +83,20 @@ def make_options(config: str | Path | None = None, **given: Any) -> Options:
     return options
 
 
+def _is_several(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
+
+
 def _checked(key: str, value: Any) -> Any:
     kinds = {item.name: str(item.type) for item in fields(Options)}
     flag = "--" + key.replace("_", "-")
     if key not in kinds:
         raise UsageError(f"There is no option {key!r}. The options are {', '.join(kinds)}.")
     if "tuple" in kinds[key]:
-        texts = [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
+        texts = [str(item) for item in (value if _is_several(value) else [value])]
         if key == "derivatives":
             return tuple(
-                str(Path(text.split("=", 1)[-1] if not Path(text).exists() else text).absolute())
+                str(Path(text.split("=", 1)[-1] if not os.path.exists(text) else text).absolute())
                 for text in texts
             )
         if key.endswith("_label"):
@@ -103,9 +109,9 @@ def _checked(key: str, value: Any) -> Any:
             raise UsageError(f"{flag} is {value!r}. Use true or false.")
         return value
     if "int" in kinds[key]:
-        if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
             raise UsageError(f"{flag} is {value!r}. Use a whole number of at least 1.")
-        return value
+        return int(value)
     if key == "bids_filter_file":
         return str(Path(str(value)).absolute())
     return current_suffix(str(value)) if key == "b1" else str(value)

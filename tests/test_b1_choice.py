@@ -148,3 +148,63 @@ def test_the_cause_of_a_failed_map_is_told_under_method(small, raw, out):
     small.vfa()
     edit_sidecar(small.tb1afi().files[0], FlipAngle=None)
     assert "FlipAngle is missing" in refusal(raw, out, method="DESPOT1")
+
+
+def crossed(small):
+    """Two runs, each with the AFI that bears the other's label."""
+    for run, other in ("12", "21"):
+        small.vfa(entities={"run": run})
+        for path in small.tb1afi(entities={"run": run}).files:
+            edit_sidecar(path, IntendedFor=f"anat/sub-01_run-{other}_flip-1_VFA.nii.gz")
+
+
+def test_a_fitted_map_keeps_its_intended_for_when_it_is_passed_on(small, raw, out):
+    crossed(small)
+    fit(raw, out, method="TB1AFI")
+    assert sidecar(out, "run-1_TB1map")["IntendedFor"] == [
+        "bids:raw:sub-01/anat/sub-01_run-2_flip-1_VFA.nii.gz"
+    ]
+    assert chosen(raw, derivatives=out) == [f"sub-01_run-{run}_TB1map.nii.gz" for run in "21"]
+
+
+def test_intended_for_is_followed_into_another_session(raw, out):
+    first, second = (Scanner(raw, session=label, shape=(12, 14, 12)) for label in "ab")
+    first.vfa()
+    for path in second.tb1afi().files:
+        edit_sidecar(path, IntendedFor="bids::sub-01/ses-a/anat/sub-01_ses-a_flip-1_VFA.nii.gz")
+    assert any("from another session" in text for text in fit(raw, out).warnings)
+    assert sidecar(out, "T1map")["BasedOn"][-1].startswith("ses-b/fmap/")
+    first.tb1map()
+    edit_sidecar(find(raw, "TB1map"), IntendedFor="ses-a/anat/sub-01_ses-a_flip-1_VFA.nii.gz")
+    assert chosen(raw) == ["sub-01_ses-a_TB1map.nii.gz"]
+
+
+def test_a_supplied_map_keeps_to_the_session_in_its_name(raw, tmp_path):
+    for label in "ab":
+        Scanner(raw, session=label, shape=(8, 8, 8)).vfa()
+    (path,) = Scanner(tmp_path / "other", shape=(8, 8, 8)).tb1map().files
+    path.rename(path.with_name("sub-01_ses-a_TB1map.nii.gz"))
+    assert chosen(raw, derivatives=tmp_path / "other") == ["sub-01_ses-a_TB1map.nii.gz", None]
+
+
+def test_a_supplied_map_in_another_space_is_named(small, raw, tmp_path):
+    small.vfa()
+    (path,) = Scanner(tmp_path / "other", shape=(8, 8, 8)).tb1map().files
+    path.rename(path.with_name("sub-01_space-T1w_TB1map.nii.gz"))
+    (job,) = qmrifit.plan(raw, derivatives=tmp_path / "other").jobs
+    assert not job.needs
+    assert any("space-T1w_TB1map.nii.gz is not used" in text for text in job.notes.warnings)
+
+
+def test_a_map_of_another_run_is_never_used_unsaid(small, raw, tmp_path):
+    for run in "12":
+        small.vfa(entities={"run": run}), small.tb1afi(entities={"run": run})
+    (tmp_path / "filter.json").write_text('{"fmap": {"run": 1}}')
+    jobs = qmrifit.plan(raw, bids_filter_file=tmp_path / "filter.json").jobs
+    assert [any("run-1, not run-2" in text for text in job.notes.warnings) for job in jobs] == [0, 0, 1]
+
+
+def test_a_filter_on_acq_keeps_a_map_whose_acq_is_a_role(small, raw, tmp_path):
+    small.vfa(entities={"acq": "fast"}), small.vfa(entities={"acq": "slow"}), small.tb1afi()
+    (tmp_path / "filter.json").write_text('{"acquisition": "fast"}')
+    assert chosen(raw, bids_filter_file=tmp_path / "filter.json") == ["sub-01_TB1map.nii.gz"]

@@ -225,3 +225,22 @@ def test_arrays_give_zero_and_a_reason_for_bad_voxels():
         dti(good[1:], bvals, bvecs)
     with pytest.raises(ValueError, match="do not determine microscopic FA"):
         qti(good, tensors)
+
+
+def test_a_preprocessed_series_may_join_several_acquisitions(small, raw, tmp_path):
+    small.dwi(directions=9)
+    preprocess(raw, tmp_path / "pipeline", "desc-preproc")
+    for b in (1000, 2000):
+        small.dwi([b], directions=6, entities={"acq": f"b{b}"})
+    (job,) = qmrifit.plan(raw, derivatives=tmp_path / "pipeline").jobs
+    assert job.inputs[0].dataset == "pipeline"
+    small.qti(["spherical"], entities={"acq": "ste"})
+    (problem,) = qmrifit.plan(raw, derivatives=tmp_path / "pipeline").problems
+    assert "cannot describe" in problem.message
+
+
+@pytest.mark.parametrize(("b", "refused"), [(5, False), (1, True)])
+def test_unweighted_volumes_may_have_directions(small, raw, b, refused):
+    small.dwi(directions=6)
+    small.dwi([b], directions=7, entities={"dir": "PA"})
+    assert bool(qmrifit.plan(raw).problems) == refused

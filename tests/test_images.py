@@ -231,3 +231,17 @@ def test_files_of_complex_numbers_keep_their_sign(small, raw, out, source):
             path.rename(str(path).replace("_part-real", ""))
     fit(raw, out)
     assert error(load(out, "T1map"), scan.tissue.t1, scan.tissue.label == 4) < 0.1
+
+
+def test_bad_voxels_of_a_resampled_member_leave_their_neighbours_alone(raw, out):
+    flips, inside = np.radians([3, 20]), np.zeros((12, 12, 12), bool)
+    inside[3:9, 3:9, 3:9] = True
+    decay = np.exp(-0.015)
+    files = Scanner(raw, shape=inside.shape).vfa().files
+    for path, flip, shift in zip(files, flips, (0, 0.4)):
+        image = 1000 * inside * np.sin(flip) * (1 - decay) / (1 - decay * np.cos(flip))
+        if shift:
+            image[5, 4:7, 5] = 0, -500, np.nan
+        nib.save(nib.Nifti1Image(image, nib.affines.from_matvec(np.eye(3), [shift, 0, 0])), path)
+    fit(raw, out)
+    assert load(out, "T1map")[inside] == pytest.approx(1, abs=1e-3)

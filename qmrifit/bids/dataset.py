@@ -28,6 +28,11 @@ class BidsFile:
         folder = self.path.split("/")[1]
         return folder.removeprefix("ses-") if folder.startswith("ses-") else None
 
+    @property
+    def stated_session(self) -> str | None:
+        """Some pipelines name a session that they make no folder for."""
+        return self.session or self.name.entities.get("ses")
+
 
 class Dataset:
     def __init__(self, root: Path, key: str = RAW) -> None:
@@ -58,13 +63,16 @@ class Dataset:
     def sessions(self, participant: str) -> list[str]:
         return self._labels(f"sub-{participant}", "ses-")
 
-    def image_paths(self, participant: str, sessions: Sequence[str] = ()) -> Iterator[str]:
+    def image_folders(self, participant: str, sessions: Sequence[str] = ()) -> list[str]:
         parents = [f"sub-{participant}/ses-{label}" for label in sessions or self.sessions(participant)]
-        for parent in parents if sessions else [f"sub-{participant}", *parents]:
-            for folder in (f"{parent}/{datatype}" for datatype in DATATYPES):
-                for name in self.listing(folder):
-                    if name.endswith(IMAGE_EXTENSIONS) and not self._is_linked_map(f"{folder}/{name}"):
-                        yield f"{folder}/{name}"
+        parents = parents if sessions else [f"sub-{participant}", *parents]
+        return [f"{parent}/{datatype}" for parent in parents for datatype in DATATYPES]
+
+    def image_paths(self, participant: str, sessions: Sequence[str] = ()) -> Iterator[str]:
+        for folder in self.image_folders(participant, sessions):
+            for name in self.listing(folder):
+                if name.endswith(IMAGE_EXTENSIONS) and not self._is_linked_map(f"{folder}/{name}"):
+                    yield f"{folder}/{name}"
 
     def images(self, participant: str, sessions: Sequence[str] = ()) -> list[BidsFile]:
         named = ((path, parse_name(basename(path))) for path in self.image_paths(participant, sessions))

@@ -12,6 +12,7 @@ NUMBERS = (
     *("MagneticFieldStrength", "ImagingFrequency", "PixelBandwidth", "SliceThickness", "TxRefAmp"),
     *("MTOffsetFrequency", "MTPulseBandwidth", "MTNumberOfPulses", "MTPulseDuration"),
     *("ParallelReductionFactorInPlane", "ParallelReductionFactorOutOfPlane", "MultibandAccelerationFactor"),
+    *("NumberOfAverages", "EchoTrainLength", "PhaseResolution", "PercentSampling", "SpacingBetweenSlices"),
 )
 BOOLEANS = ("MTState", "SpoilingState", "NonlinearGradientCorrection")
 TEXTS = (

@@ -1,11 +1,11 @@
 """--bids-filter-file, in the JSON form of the NiPreps apps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from qmrifit.bids.dataset import DATATYPES, BidsFile
-from qmrifit.bids.grouping import FAMILIES
+from qmrifit.bids.grouping import FAMILIES, family_of, strip_roles
 from qmrifit.bids.names import ENTITY_ORDER, current_suffix, same_label
 from qmrifit.bids.text import read_json
 from qmrifit.errors import CollectionError, UsageError
@@ -21,7 +21,10 @@ _SHORT_KEYS = {
     "fa": "flip",
 }
 _KEYS = {*ENTITY_ORDER, "suffix", "datatype", "extension"}
-Filters = Mapping[str, Mapping[str, list[Any]]]
+# How PyBIDS prints "absent" and "present".
+_WILDCARDS = {"Query.NONE": None, "<Query.NONE: 1>": None, "Query.ANY": "*", "<Query.ANY: 2>": "*"}
+Query = Mapping[str, list[Any]]
+Filters = Mapping[str, Query]
 
 
 def read_filters(path: Path) -> Filters:
@@ -47,42 +50,55 @@ def read_filters(path: Path) -> Filters:
     return filters
 
 
-def idle_queries(filters: Filters) -> list[str]:
-    """The queries that can restrict nothing, less those that NiPreps files usually have."""
+def idle_queries(filters: Filters, files: Sequence[BidsFile]) -> Iterator[str]:
+    """Warnings about queries that restrict nothing, less those that NiPreps files have, or admit nothing."""
     known = {"*", *DATATYPES, "t1w", "t2w", "flair", "bold", "sbref", "roi", "unit1", "tb1map", "phasediff"}
     known |= {family.lower() for family in FAMILIES}
-    return [
-        name
-        for name, query in filters.items()
-        if current_suffix(name).lower() not in known and "suffix" not in query
-    ]
+    for name, query in filters.items():
+        if current_suffix(name).lower() not in known and "suffix" not in query:
+            yield f'The filter\'s query "{name}" names no suffix, and has no effect.'
+        elif {_verdict(name, query, file) for file in files if family_of(file.name)} - {None} == {False}:
+            yield f'The filter\'s query "{name}" leaves out every file that it is about. Check its labels.'
 
 
 def admits(filters: Filters, file: BidsFile) -> bool:
-    """A query restricts the files that it is about: those of its suffix, else of its name."""
+    return all(_verdict(name, query, file) is not False for name, query in filters.items())
+
+
+def _verdict(name: str, query: Query, file: BidsFile) -> bool | None:
+    """None unless the query is about the file: about those of its suffix, else of its name."""
     datatype, suffix = file.path.split("/")[-2], file.name.suffix
-    labels = {**file.name.entities, "datatype": datatype, "extension": file.name.extension}
+    suffixes = [current_suffix(str(label)) for label in query.get("suffix", [])]
+    subjects = {suffix.lower(), "mp2rage"} if suffix == "UNIT1" else {suffix.lower()}
+    if name == "*" or name in DATATYPES:
+        if name not in ("*", datatype):
+            return None
+        if suffixes and suffix not in suffixes:
+            return False
+    elif not subjects & {text.lower() for text in suffixes or [current_suffix(name)]}:
+        return None
+    # A field map with no run- or acq- of its own serves them all.
+    shared = name == "*" and datatype == "fmap"
+    return any(
+        _matches({key: wanted for key, wanted in query.items() if key in labels or not shared}, labels)
+        for labels in _readings(file)
+    )
+
+
+def _readings(file: BidsFile) -> Iterator[dict[str, str]]:
+    """A file's labels as they are written, and with acq- less the role that it may begin with."""
+    labels = {**file.name.entities, "datatype": file.path.split("/")[-2], "extension": file.name.extension}
     if file.session:
         labels["ses"] = file.session
-    subjects = {suffix.lower(), "mp2rage"} if suffix == "UNIT1" else {suffix.lower()}
-    verdicts = []
-    for name, query in filters.items():
-        suffixes = [current_suffix(str(label)) for label in query.get("suffix", [])]
-        if name == "*" or name in DATATYPES:
-            if name in ("*", datatype):
-                chosen = not suffixes or suffix in suffixes
-                # A field map with no run- or acq- of its own serves them all.
-                shared = name == "*" and datatype == "fmap"
-                asked = {key: wanted for key, wanted in query.items() if key in labels or not shared}
-                verdicts.append(chosen and _matches(asked, labels))
-        elif subjects & {text.lower() for text in suffixes or [current_suffix(name)]}:
-            verdicts.append(_matches(query, labels))
-    return all(verdicts)
+    yield labels
+    if "acq" in labels and (family := family_of(file.name)):
+        rest = strip_roles(file.name, family)[0].get("acq")
+        yield {key: label for key, label in labels.items() if key != "acq"} | ({"acq": rest} if rest else {})
 
 
-def _matches(query: Mapping[str, list[Any]], labels: Mapping[str, str]) -> bool:
+def _matches(query: Query, labels: Mapping[str, str]) -> bool:
     def equal(key: str, wanted: Any) -> bool:
-        label = labels.get(key)
+        label, wanted = labels.get(key), _WILDCARDS.get(str(wanted), wanted)
         if wanted is None or wanted == "*":
             return (label is None) == (wanted is None)
         if key == "extension":

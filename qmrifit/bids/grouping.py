@@ -43,7 +43,7 @@ _FAMILY_OF_SUFFIX = {name: name for name in FAMILIES if name not in ("T1rho", "B
     "UNIT1": "MP2RAGE",
     **dict.fromkeys(("phasediff", "phase1", "phase2", "magnitude1", "magnitude2"), "B0"),
 }
-_DENOISED = re.compile("denoised|den$|^den|uniden", re.IGNORECASE)
+_DENOISED = re.compile("(?i:denoised|uniden|(?<=rage)den$)|^(?i:den)(?![a-z])|(?<![a-z])den$|Den$|DEN$")
 _QUANTITATIVE = re.compile(
     r"(^|_)(echo|flip|fa|inv|mt)-|acq-(inv|fa|flip|echo|te|ti)\d|acq-MT|map\.|"
     + "|".join(name for name in FAMILIES if name not in ("B0", "dwi")),
@@ -116,7 +116,7 @@ def group_files(files: Iterable[BidsFile]) -> list[Group]:
     for file in files:
         if (family := family_of(file.name)) is None:
             continue
-        entities, role = _strip_roles(file.name, family)
+        entities, role = strip_roles(file.name, family)
         labels = (
             (key, str(int(text)) if key == "run" and text.isdecimal() else text)
             for key, text in entities.items()
@@ -131,7 +131,7 @@ def group_files(files: Iterable[BidsFile]) -> list[Group]:
     ]
 
 
-def _strip_roles(name: Name, family: str) -> tuple[dict[str, str], str]:
+def strip_roles(name: Name, family: str) -> tuple[dict[str, str], str]:
     definition = FAMILIES[family]
     entities = {
         key: label for key, label in name.entities.items() if key not in (*definition.varying, "part")

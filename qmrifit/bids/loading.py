@@ -22,16 +22,19 @@ _INDEXED_BY: dict[str, tuple[str, ...]] = {
 }
 
 
-def load_collection(group: Group, dataset: Dataset, overrides: Overrides) -> Collection:
+def load_collection(group: Group, dataset: Dataset, overrides: Overrides, whole: Group) -> Collection:
+    """`whole` is the group before any filter, which an array of values may be written for."""
     collection = Collection(group.family, dict(group.entities), [])
     files = [Member(file, role, dataset.metadata(file)) for file, role in group.files]
     seen: dict[tuple[object, ...], Member] = {}
     for member in files:
         name = member.file.name
-        twin = seen.setdefault((frozenset(name.entities.items()), name.suffix), member)
+        twin = seen.setdefault(
+            (frozenset({**name.entities, "part": member.part}.items()), name.suffix), member
+        )
         if twin is not member:
             raise CollectionError(
-                f"{twin.file.path} and {basename(member.file.path)} name one image. Remove one."
+                f"{twin.file.path} and {basename(member.file.path)} name the same image. Remove one."
             )
         for target in (group.family, name.suffix):
             for key, value in overrides.get(target, {}).items():
@@ -39,13 +42,14 @@ def load_collection(group: Group, dataset: Dataset, overrides: Overrides) -> Col
     finer = "RepetitionTimePreparation" if group.family in ("MP2RAGE", "TB1SRGE") else _TRS[0]
     if "RepetitionTime" in collection.overrides and finer in files[-1].metadata:
         collection.notes.warn(f"--set of RepetitionTime has no effect, because {finer} is given. Set that.")
+    unfiltered = [Member(file, role, {}) for file, role in whole.files]
     for member in files:
-        _pick_own_values(member, files)
+        _pick_own_values(member, files, unfiltered)
     collection.members = [volume for member in files for volume in _unstack(member)]
     return collection
 
 
-def _pick_own_values(member: Member, files: Sequence[Member]) -> None:
+def _pick_own_values(member: Member, files: Sequence[Member], unfiltered: Sequence[Member]) -> None:
     """An array that a series of 3-D files share has one value for each index of an entity."""
 
     def index(other: Member, entity: str) -> str | None:
@@ -57,7 +61,11 @@ def _pick_own_values(member: Member, files: Sequence[Member]) -> None:
             continue
         if (own := next((name for name in entities if index(member, name)), None)) is None:
             continue
-        labels = sorted({label_order(text) for other in files if (text := index(other, own))})
+        labels, every = (
+            sorted({label_order(text) for other in some if (text := index(other, own))})
+            for some in (files, unfiltered)
+        )
+        labels = every if len(every) == len(values) else labels
         if len(labels) != len(values):
             raise CollectionError(
                 f"{member.file.path}: {key} has {len(values)} values, but the collection has {len(labels)} "

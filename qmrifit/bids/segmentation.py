@@ -11,11 +11,13 @@ def label_names(dataset: Dataset, file: BidsFile) -> dict[int, str]:
     """From the dseg.tsv that applies to a dseg image; empty if there is none."""
     for path in dataset.inherited(file, ".tsv")[-1:]:
         shown = str(dataset.root / path)
-        rows = csv.DictReader(read_text(dataset.root / path, shown).splitlines(), delimiter="\t")
+        lines = [line for line in read_text(dataset.root / path, shown).splitlines() if line.strip()]
         try:
-            cleaned = ({key.strip().lower(): text for key, text in row.items() if key} for row in rows)
-            return {int(float(row["index"])): row["name"].strip() for row in cleaned if any(row.values())}
-        except (KeyError, ValueError, TypeError, AttributeError, OverflowError, csv.Error):
+            # A line at a time, so that a stray quote cannot swallow the next rows.
+            header, *rows = (next(csv.reader([line], delimiter="\t")) for line in lines)
+            index, name = map([key.strip().lower() for key in header].index, ("index", "name"))
+            return {int(float(row[index])): row[name].strip() for row in rows}
+        except (IndexError, ValueError, OverflowError, csv.Error):
             raise CollectionError(
                 f"{shown}: needs tab-separated columns index (a number) and name. Correct it."
             ) from None

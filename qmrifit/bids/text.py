@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ _MARKS = (
 
 
 def unreadable(path: Path, shown: str, error: OSError | None = None) -> CollectionError:
-    if path.is_symlink() and not path.exists():
+    if os.path.islink(path) and not os.path.exists(path):
         return CollectionError(
             f"{shown}: the link points to content that is not here. Fetch it with `datalad get {shown}`."
         )

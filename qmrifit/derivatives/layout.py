@@ -11,7 +11,7 @@ from typing import Any
 from qmrifit.atomic import PARTIAL_SUFFIX, locked, write_file
 from qmrifit.bids.dataset import RAW
 from qmrifit.bids.text import read_json
-from qmrifit.errors import CollectionError, UsageError
+from qmrifit.errors import CollectionError, UsageError, refusing_unreadable_paths
 from qmrifit.options import CONFIG_FORMAT, Options
 from qmrifit.version import __version__
 
@@ -69,6 +69,7 @@ def _remove_partial(out_dir: Path, pattern: str) -> None:
             path.unlink(missing_ok=True)
 
 
+@refusing_unreadable_paths()
 def check_out_dir(out_dir: Path, roots: Mapping[str, str]) -> None:
     out, raw = out_dir.resolve(), Path(roots[RAW]).resolve()
     cure = f"Choose a folder of its own, such as {raw / 'derivatives' / 'qmrifit'}."
@@ -82,6 +83,9 @@ def check_out_dir(out_dir: Path, roots: Mapping[str, str]) -> None:
         raise UsageError(
             f"{out_dir}: is also given as --derivatives, so maps would feed on themselves. {cure}"
         )
+    for folder in (out, *out.parents):
+        if folder.name.startswith("sub-") and (folder.parent / _DESCRIPTION).exists():
+            raise UsageError(f"{out_dir}: lies in a participant's folder of {folder.parent}. {cure}")
     if out.exists() and not out.is_dir():
         raise UsageError(f"{out_dir}: is a file. {cure}")
     existing = next(folder for folder in (out, *out.parents) if folder.exists())
@@ -140,12 +144,12 @@ def prepare(out_dir: Path, roots: Mapping[str, str], options: Options) -> list[s
         raise UsageError(
             f"{out_dir}: cannot be written ({error.strerror}). Mend that, or choose another folder."
         ) from None
-    before, now = earlier.get("DatasetLinks", {}).get(RAW), description["DatasetLinks"][RAW]
-    if before in (None, now):
-        return []
+    before, now = earlier.get("DatasetLinks", {}), description["DatasetLinks"]
     return [
-        f"{out_dir} held maps of {before}, and now gets those of {now}. Unless that dataset has moved, "
-        "use another folder."
+        f"{out_dir} holds maps whose Sources bids:{key}: meant {before[key]}, and it now means {now[key]}. "
+        f"Unless that dataset has moved, {'use another OUT_DIR' if key == RAW else 'give one another name'}."
+        for key in roots
+        if before.get(key, now[key]) != now[key]
     ]
 
 

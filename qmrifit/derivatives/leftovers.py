@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Set
 from pathlib import Path
+from posixpath import basename
 
+from qmrifit.bids.dataset import RAW
 from qmrifit.derivatives import records
 from qmrifit.derivatives.layout import inside
 from qmrifit.errors import CollectionError
 from qmrifit.options import Options
-from qmrifit.planning.job import Job, ParticipantPlan
+from qmrifit.planning.job import OWN, Input, Job, ParticipantPlan
 
 
 def remove_files(out_dir: Path, paths: Iterable[str]) -> None:
@@ -31,27 +33,59 @@ def release(out_dir: Path, job: Job, paths: Set[str]) -> None:
 def tidy(out_dir: Path, plan: ParticipantPlan, options: Options, failed: Set[Job]) -> Iterator[str]:
     done = [job for job in plan.jobs if job not in failed]
     current = {records.record_path(out_dir, job) for job in done}
-    stale = {records.record_path(out_dir, job) for job in failed}
+    broken = {records.record_path(out_dir, job) for job in failed}
     fitted_files = {path for job in done for path in job.files}
     for path, record in records.read_records(out_dir, plan.participant).items():
-        elsewhere = options.session_label and record["session"] not in options.session_label
-        unselected = path not in stale and all(
-            output["path"] in plan.expected for output in record["outputs"][:1]
-        )
-        if path in current or elsewhere or (unselected and record["fingerprint"]):
+        if path in current or (options.session_label and record["session"] not in options.session_label):
             continue
-        name = records.short_name(record)
+        unselected = path not in broken and all(
+            item["path"] in plan.expected for item in record["outputs"][:1]
+        )
+        if unselected and record["fingerprint"]:
+            continue
         if record["fingerprint"] is None or (
-            path not in stale and fitted_files.intersection(record["inputs"])
+            path not in broken and fitted_files.intersection(record["inputs"])
         ):
             remove_files(out_dir, record["files"])
             path.unlink(missing_ok=True)
-            yield f"Removed {name} and the other {record['method']} maps of an earlier plan."
-        else:
-            # They may be the only copy of a result, so they are never deleted for want of inputs.
-            records.write_record(path, record | {"stale": True, "fingerprint": "stale"})
-            yield (
-                f"{name} and the other {record['method']} maps are left over from an earlier run, "
-                "and no longer "
-                "follow from the dataset. Delete them, or restore their inputs."
+            yield f"Removed {_maps(record)} of an earlier plan."
+        elif path in broken or _was_examined(record, plan, options):
+            yield _mark(
+                path, record, "no longer follow from the dataset. Delete them, or restore their inputs."
             )
+    yield from _mark_outdated(out_dir, plan.participant)
+
+
+def _maps(record: records.Record) -> str:
+    return f"{records.short_name(record)} and the other {record['method']} maps"
+
+
+def _mark(path: Path, record: records.Record, why: str) -> str:
+    """They may be the only copy of a result, so they are never deleted for want of inputs."""
+    records.write_record(path, record | {"stale": True, "fingerprint": "stale"})
+    return f"{_maps(record)} are left over from an earlier run, and {why}"
+
+
+def _was_examined(record: records.Record, plan: ParticipantPlan, options: Options) -> bool:
+    """A run that --method or a filter narrows may lack the --set that other collections were fitted with."""
+    if not (options.method or options.bids_filter_file) or records.missing_input(
+        record, Path(plan.roots[RAW])
+    ):
+        return True
+    return any(set(problem.files) & set(record["inputs"]) for problem in plan.problems if problem.methods)
+
+
+def _mark_outdated(out_dir: Path, participant: str) -> Iterator[str]:
+    """Maps that this run did not look at, but that rest on one that it has changed."""
+    found = records.read_records(out_dir, participant)
+    sound = {path: record for path, record in found.items() if record["fingerprint"] not in (None, "stale")}
+    digests = {
+        Input(OWN, name).uri: digest for item in sound.values() for name, digest in item["files"].items()
+    }
+    for path, record in sound.items():
+        for uri in record["needs"].values():
+            if uri.startswith(Input(OWN, "").uri) and digests.get(uri) != record["sources"][uri]:
+                name = basename(uri)
+                yield _mark(path, record, f"rest on an earlier {name}. Fit {record['method']} again.")
+                yield from _mark_outdated(out_dir, participant)
+                return

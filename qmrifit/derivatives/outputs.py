@@ -41,7 +41,7 @@ def write_outputs(
             texts[output.path] = content
             continue
         images[output.path] = [content] if isinstance(content, Volume) else content
-        fields = sidecar(output, shared, workspace.map_fields.get(output.key, {}))
+        fields = sidecar(job, output, shared, workspace.map_fields.get(output.key, {}))
         texts[f"{base}.json"] = json.dumps(fields, indent=2, ensure_ascii=False, default=str) + "\n"
         if output.kind == "status":
             texts[f"{base}.tsv"] = _STATUS_TABLE
@@ -65,9 +65,10 @@ def write_outputs(
             "reason": job.reason,
             "inputs": job.files,
             "needs": {role: source.input.uri for role, source in job.needs.items()},
+            "sources": dict(checksums),
             "outputs": [asdict(output) for output in outputs],
             "files": digests,
-            "acquisition": acquisition(job, strict=False),
+            "acquisition": acquisition(job, strict=False) | job.protocol.get("summary", {}),
             "settings": dict(job.settings),
             "algorithm": shared["EstimationAlgorithm"],
             "version": shared["EstimationSoftwareVer"],

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -72,6 +73,13 @@ def map_paths(out_dir: Path, record: Record) -> list[Path]:
     return [out_dir / output["path"] for output in record["outputs"]]
 
 
+def missing_input(record: Record, bids_dir: Path) -> str | None:
+    """A raw file that the job read, and that is gone. A link whose content was dropped is not."""
+    prefix = Input(RAW, "").uri
+    paths = (uri.removeprefix(prefix) for uri in record["sources"] if uri.startswith(prefix))
+    return next((path for path in paths if not os.path.lexists(bids_dir / path)), None)
+
+
 def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -101,7 +109,7 @@ def fingerprint(job: Job, options: Options, checksums: Mapping[str, str]) -> str
         [asdict(output) for output in job.outputs],
         {role: asdict(source.input) for role, source in job.needs.items()},
         [step.files for step in job.ancestry()],
-        (job.protocol, job.settings, job.overrides, asdict(job.notes), checksums),
+        (job.protocol, job.settings, job.overrides, job.intended_for, asdict(job.notes), checksums),
         (options.mask, options.register, options.strict_schema),
     ]
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()

@@ -7,7 +7,7 @@ from typing import Any
 from qmrifit.bids.dataset import RAW
 from qmrifit.bids.fields import INHERITED
 from qmrifit.methods.registry import METHODS
-from qmrifit.planning.job import Job, Output
+from qmrifit.planning.job import Input, Job, Output
 from qmrifit.running.workspace import Workspace
 from qmrifit.version import __version__
 
@@ -21,6 +21,7 @@ _APPENDIX_ARRAYS = (
     "SpoilingRFPhaseIncrement",
     "MixingTime",
 )
+_CORRECTING = ("TB1map", "RB1map", "fieldmap")
 _KINDS = {
     "stderr": "Standard error of the {suffix}, from the noise of the images.",
     "rmse": "Root mean square of the fit's residuals, in the units of the images.",
@@ -83,7 +84,11 @@ def shared_fields(workspace: Workspace, checksums: Mapping[str, str]) -> dict[st
     }
 
 
-def sidecar(output: Output, shared: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+def sidecar(job: Job, output: Output, shared: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
     description = _KINDS.get(output.kind, output.description).replace("{suffix}", output.suffix)
-    lead = {"Description": description} if description else {}
-    return lead | {"Units": output.units} | dict(shared) | dict(own)
+    lead: dict[str, Any] = {"Description": description} if description else {}
+    lead["Units"] = output.units
+    # Without it, a map that is passed on with --derivatives would correct other scans than it does here.
+    if job.intended_for and output.suffix in _CORRECTING and output.kind == "map":
+        lead["IntendedFor"] = [Input(RAW, path).uri for path in job.intended_for]
+    return lead | dict(shared) | dict(own)

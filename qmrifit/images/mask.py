@@ -100,7 +100,9 @@ def find_air(volumes: Sequence[Volume]) -> Air | None:
     ghosts = min(0.06 * tissue, 10 * floor, floor + 15 * (np.quantile(level[air], 0.75) - floor))
     faint, clear = max(floor + 1.5 * width, ghosts), max(floor + 4 * width, ghosts)
     # In magnitude images of air the SD is 0.655 of the noise with one coil, and tends to 0.707 with many.
-    deviation = math.sqrt(np.mean(spreads[:, air] ** 2))
+    # A tile that holds a voxel of the object's edge is far rougher than noise ever makes one.
+    own = spreads[:, air]
+    deviation = math.sqrt(np.mean(own[own <= 1.8 * np.median(own, axis=1, keepdims=True)] ** 2))
     noise = deviation / (0.655 if np.mean(levels[:, air]) < 2.3 * deviation else 0.7)
     return Air(*(float(value * peak) for value in (floor, faint, clear, noise)))
 

@@ -14,8 +14,8 @@ _KEPT_VOXELS = 1 << 22
 
 
 class _Resampled(Volume):
-    def __init__(self, source: Volume, grid: Grid, motion: np.ndarray, positive_only: bool) -> None:
-        self.source, self.grid, self.positive_only = source, grid, positive_only
+    def __init__(self, source: Volume, grid: Grid, motion: np.ndarray, least: float) -> None:
+        self.source, self.grid, self.least = source, grid, least
         self.matrix = (np.linalg.inv(source.grid.affine) @ motion @ grid.affine)[:3]
 
     @cached_property
@@ -41,25 +41,29 @@ class _Resampled(Volume):
             if indices is None
             else np.ascontiguousarray(indices, np.int64)
         )
-        geometry = np.array(
-            [nx, ny, nz, width, height, start, self.positive_only, *matrix.ravel()], np.float64
-        )
+        geometry = np.array([nx, ny, nz, width, height, start, self.least, *matrix.ravel()], np.float64)
         result = np.empty(indices.size, np.float32)
         native.call("resample", values, geometry, indices, result)
         return result
 
 
 def resample(
-    source: Volume, grid: Grid, motion: np.ndarray | None = None, positive_only: bool = False
+    source: Volume,
+    grid: Grid,
+    motion: np.ndarray | None = None,
+    positive_only: bool = False,
+    nonzero_only: bool = False,
 ) -> Volume:
     """`source` on another grid, trilinearly, and 0 where it does not reach.
 
     `motion` takes a point of the grid, in world coordinates, to where it lies in the source. With
     `positive_only`, zeros mark voxels without a value and do not bleed into their neighbours.
+    `nonzero_only` is the same for an image that may be negative.
     """
     if motion is None and source.grid.matches(grid):
         return source
-    return _Resampled(source, grid, np.eye(4) if motion is None else motion, positive_only)
+    least = 0.0 if positive_only else -np.inf if nonzero_only else np.nan
+    return _Resampled(source, grid, np.eye(4) if motion is None else motion, least)
 
 
 def resample_phase(source: Volume, grid: Grid, motion: np.ndarray | None = None) -> Volume:

@@ -1,8 +1,8 @@
 """Trilinear resampling through an affine.
 
-Arguments: the source; its shape, the target's first two sizes, the offset of the indices, whether only
-positive values count, and the 3 x 4 matrix from target to source voxels; target indices; the result.
-A voxel more than half a voxel outside the source is 0.
+Arguments: the source; its shape, the target's first two sizes, the offset of the indices, the bound that a
+value must exceed to count (NaN if all do; else 0 and infinity never count), and the 3 x 4 matrix from target
+to source voxels; target indices; the result. A voxel more than half a voxel outside the source is 0.
 """
 
 from typing import Any
@@ -30,7 +30,8 @@ def entry(arguments: Any) -> None:
     source, geometry = argument(arguments, 0, np.float32), argument(arguments, 1, np.float64)
     indices, result = argument(arguments, 2, np.int64), argument(arguments, 3, np.float32)
     nx, ny, nz = int(geometry[0]), int(geometry[1]), int(geometry[2])
-    width, height, offset, masked = int(geometry[3]), int(geometry[4]), int(geometry[5]), geometry[6] != 0.0
+    width, height, offset, least = int(geometry[3]), int(geometry[4]), int(geometry[5]), geometry[6]
+    masked = not np.isnan(least)
     row_start, j, k = -2 * width, 0, 0
     for voxel in range(indices.size):
         index = indices[voxel] + offset
@@ -48,7 +49,7 @@ def entry(arguments: Any) -> None:
                 y, wy = (y1, fy) if corner & 2 else (y0, 1.0 - fy)
                 z, wz = (z1, fz) if corner & 4 else (z0, 1.0 - fz)
                 value, weight = source[np.uint64((z * ny + y) * nx + x)], wx * wy * wz
-                if weight > 0.0 and (not masked or 0.0 < value < np.inf):
+                if weight > 0.0 and (not masked or (least < value < np.inf and value != 0.0)):
                     total += weight * value
                     weights += weight
         result[voxel] = total / weights if weights > _LEAST_WEIGHT else 0.0

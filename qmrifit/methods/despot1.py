@@ -14,6 +14,7 @@ from qmrifit.methods.b1_correction import transmit_ratio
 from qmrifit.methods.declaration import NOISE, RATE_BOUNDS, RICIAN, T1_BOUNDS, Method, Stage, anatomical
 from qmrifit.methods.series import echo_groups, edges, pair_parts, per_group
 from qmrifit.methods.vfa import spoiled_series
+from qmrifit.planning.b1_choice import choose_b1
 from qmrifit.planning.job import Job
 from qmrifit.planning.session import Session
 from qmrifit.running.quality import Axis
@@ -73,7 +74,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         )
     )
     outputs = anatomical("T1map", "R1map", "M0map", *(("R2starmap", "T2starmap") if multi_echo else ()))
-    needs = {"B1": session.transmit(images)}
+    needs = {"B1": choose_b1(images, session)}
     return [
         session.job("DESPOT1", images, reason, inputs, outputs, protocol, needs, sum(sizes) > 2 + multi_echo)
     ]

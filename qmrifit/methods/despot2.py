@@ -14,6 +14,7 @@ from qmrifit.methods.b1_correction import transmit_ratio
 from qmrifit.methods.declaration import NOISE, Method, Setting, Stage, anatomical
 from qmrifit.methods.series import pair_parts
 from qmrifit.methods.vfa import balanced_series
+from qmrifit.planning.b1_choice import choose_b1
 from qmrifit.planning.job import Job, Output, Source
 from qmrifit.planning.session import Session
 from qmrifit.running.quality import Axis
@@ -127,7 +128,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         else:
             outputs.append(Output("B0map", "B0map", "Hz", description=text))
     t1 = _find_t1(images, session, method)
-    needs = {"B1": session.transmit(images), "T1": t1}
+    needs = {"B1": choose_b1(images, session), "T1": t1}
     if t1.job and session.options.uncertainty:
         needs["T1:stderr"] = replace(t1, key=f"{t1.key}:stderr", optional=True)
     protocol = {"flips": [math.radians(flip) for flip in flips], "trs": trs, "increments": radians}

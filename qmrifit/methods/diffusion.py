@@ -72,6 +72,7 @@ def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
         "slices": encoding.slices,
         "tables": [(part.encoding.files[0].path, part.encoding.tensors.shape[1]) for part in parts],
         "originals": series.originals,
+        "summary": {"DiffusionShells": encoding_tables.shells(tensors)},
     }
     reason = (
         f"dwi with {b.shape[1]} volumes of {'linear' if is_linear(tensors) else 'tensor-valued'} encoding"
@@ -86,9 +87,10 @@ def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
 
 def _is_reference_scan(tensors: np.ndarray, session: Session) -> bool:
     """Unweighted images that accompany another series, usually with reversed phase encoding."""
-    accompanies = sum(path.endswith(("_dwi.nii", "_dwi.nii.gz")) for path in session.present) > 1
-    directions = np.linalg.matrix_rank(tensors.reshape(-1, 9))
-    return bool(accompanies and b_values(tensors).max() <= B_ZERO and directions < 6)
+    accompanies = sum(file.name.suffix == "dwi" for file in session.present) > 1
+    highest, directions = b_values(tensors).max(), np.linalg.matrix_rank(tensors.reshape(-1, 9))
+    # Scanners write 5 or more for an unweighted image. Less, in many directions, is b in ms/µm².
+    return bool(accompanies and highest <= B_ZERO and (directions < 6 or highest > 4.5 * B_UNIT))
 
 
 def plan(collection: Collection, session: Session) -> list[Job]:

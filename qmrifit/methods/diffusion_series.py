@@ -21,7 +21,7 @@ _NATIVE_SPACES = (None, "orig", "native")
 _ALIGNED_SPACES = ("T1w", "ACPC", "anat", "individual")
 _OF_DERIVATIVES = ("desc", "space", "res", "part")
 # Pipelines join the series that differ in these.
-_JOINED = ("dir", "run")
+_JOINED = ("acq", "rec", "dir", "run")
 
 
 @dataclass(frozen=True)
@@ -74,14 +74,14 @@ def _originals(file: BidsFile, session: Session) -> list[Collection]:
 
 
 def _preprocessed(collection: Collection, session: Session) -> BidsFile | None:
-    found = [
-        file
+    supplied = [
+        (file, _originals(file, session))
         for file in session.derived
         if file.name.suffix == "dwi"
         and file.name.entities.get("desc") == "preproc"
         and file.name.entities.get("part", "mag") == "mag"
-        and any(other is collection for other in _originals(file, session))
     ]
+    found = [file for file, originals in supplied if any(item is collection for item in originals)]
     for spaces in (_NATIVE_SPACES, _ALIGNED_SPACES):
         usable = [file for file in found if file.name.entities.get("space") in spaces]
         if len(usable) > 1:
@@ -91,6 +91,11 @@ def _preprocessed(collection: Collection, session: Session) -> BidsFile | None:
             return usable[0]
     if found:
         collection.notes.warn(f"{found[0].path} is not used, because it lies in a template's space.")
+    for file, originals in supplied:
+        if not originals:
+            collection.notes.warn(
+                f"{file.path} is not used, because no raw series has its labels. Rename it."
+            )
     return None
 
 
@@ -105,15 +110,16 @@ def _in_space(session: Session, space: str) -> Session:
 
 
 def _preprocessed_encoding(file: BidsFile, raw: Collection, session: Session) -> Encoding:
-    dataset, image = session.datasets[file.dataset], raw.members[0].file
+    dataset = session.datasets[file.dataset]
     if own := read_denc(dataset, file, raw.notes):
         return own
-    original = read_denc(session.datasets[image.dataset], image, Notes())
-    if original and (len(original.tensors) > 1 or not is_linear(original.tensors)):
-        raise CollectionError(
-            f"{file.path}: has no denc files, and bval and bvec cannot describe the encodings of "
-            f"{original.files[0].path}. Put denc files in its own axes beside it, or drop --derivatives."
-        )
+    for image in (other.members[0].file for other in _originals(file, session)):
+        original = read_denc(session.datasets[image.dataset], image, Notes())
+        if original and (len(original.tensors) > 1 or not is_linear(original.tensors)):
+            raise CollectionError(
+                f"{file.path}: has no denc files, and bval and bvec cannot describe the encodings of "
+                f"{original.files[0].path}. Put denc files in its own axes beside it, or drop --derivatives."
+            )
     if own := read_gradients(dataset, file, raw.notes):
         return own
     raise CollectionError(

@@ -1,6 +1,7 @@
 """The encodings as text, for other programs: b-tensors always, bval and bvec where those can say it."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -20,6 +21,17 @@ def planned(tensors: np.ndarray) -> list[Output]:
         Output(key, suffix, "n/a" if key == "bvec" else "s/mm^2", "dwi", estimated=False, extension=extension)
         for key, suffix, extension in files
     ]
+
+
+def shells(tensors: np.ndarray) -> list[str]:
+    """Such as "30 × b 1000 linear", by which the group level compares protocols."""
+    b, values = b_values(tensors[0]) / B_UNIT, np.linalg.eigvalsh(tensors[0])
+    # 1 for a linear tensor, 1/2 for a planar and 1/3 for a spherical one.
+    shares = values[:, -1] / np.maximum(values.sum(axis=1), 1)
+    shapes = np.select([shares > 0.75, shares > 0.42], [" linear", " planar"], " spherical")
+    levels = 100 * np.round(b / 100).astype(int)
+    counts = Counter((level, shape if level else "") for level, shape in zip(levels, shapes))
+    return [f"{count} × b {level}{shape}" for (level, shape), count in sorted(counts.items())]
 
 
 def _line(values: Iterable[float], separator: str = " ") -> str:

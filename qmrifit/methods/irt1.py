@@ -40,6 +40,10 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     wish = session.settings["IRT1"]["data"]
     series = pair_parts(collection, use_phase=wish != "magnitude") if not _is_signed(collection) else None
     images = series.collection if series else collection
+    if wish == "complex" and not (series and series.is_complex):
+        raise images.refuse(
+            "IRT1.data is complex, but there is no phase. Add part-phase, or use IRT1.data=auto."
+        )
     cycles = [
         as_number(member.metadata.get("RepetitionTimePreparation", member.metadata.get("RepetitionTime")))
         for member in images.members
@@ -110,10 +114,6 @@ def fit(workspace: "Workspace") -> "Maps":
                     "The inversions do not share one phase reference: the magnitudes were fitted."
                 )
                 data, signals = "magnitude", stored
-    elif wish == "complex":
-        raise workspace.refuse(
-            "IRT1.data is complex, but there is no phase. Add part-phase, or use IRT1.data=auto."
-        )
     elif not workspace.magnitudes() or np.mean(values[0] < 0) > 0.2:
         workspace.notes.assume(
             "The images hold negative values: they are fitted as signed, phase-sensitive data."

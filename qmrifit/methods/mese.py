@@ -77,9 +77,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             "The effective refocusing angle. Angles above 180° read as their mirror image, "
             "so it is not a B1 map."
         )
-        outputs.append(
-            Output("RefocusingAngle", "RefocusingAngle", "degrees", estimated=False, description=text)
-        )
+        outputs.append(Output("RefocusingAngle", "RefocusingAngle", "degrees", description=text))
     reason = f"MESE with {len(times)} echoes: {'an EPG' if choice == 'epg' else 'an exponential'} fit."
     if train is None or len(times) < 24:
         reason += " MWF needs 24 evenly spaced ones."
@@ -121,10 +119,9 @@ MESE = Method(
         NOISE,
         RICIAN,
     ),
-    limits="One angle stands for the whole slice profile. At 120°, "
-    "a true T1 far from the assumed one moves a "
-    "long T2 by up to 6 %. Separately acquired single echoes have "
-    "no stimulated "
-    "echoes: fit them with model=exponential.",
+    limits="One angle stands for the whole slice profile. The excitation is taken as half of it, "
+    "which scales "
+    "S0 alone. At 120°, a true T1 far from the assumed one moves a long T2 by up to 6 %. Separately acquired "
+    "single echoes have no stimulated echoes: fit them with model=exponential.",
 )
 STAGE = Stage("MESE", (MESE,), plan, also_writes=("T2map", "R2map", "S0map"))

@@ -15,6 +15,7 @@ from qmrifit.methods.b1_correction import transmit_ratio
 from qmrifit.methods.declaration import NOISE, Method, Setting, Stage, anatomical
 from qmrifit.methods.mp2rage_images import denoised, read_blocks
 from qmrifit.methods.series import Series, pair_parts
+from qmrifit.planning.b1_choice import choose_b1
 from qmrifit.planning.job import Input, Job, Output
 from qmrifit.planning.session import Session, as_input
 
@@ -168,7 +169,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         f", with {len(protocol['echo_times'])} echoes in the second block." if multi_echo else "."
     )
     method = "MP2RAGE-ME" if multi_echo else "MP2RAGE"
-    needs = {"B1": session.transmit(images)}
+    needs = {"B1": choose_b1(images, session)}
     return [
         session.job(method, images, reason, inputs, outputs, protocol, needs, len(protocol["echo_times"]) > 2)
     ]

@@ -22,6 +22,7 @@ from qmrifit.methods.declaration import (
 )
 from qmrifit.methods.mtr import protocol_difference, warn_if_swapped
 from qmrifit.methods.series import echo_groups, edges, pair_parts, per_group
+from qmrifit.planning.b1_choice import choose_b1
 from qmrifit.planning.job import Job, Source
 from qmrifit.planning.session import Session
 from qmrifit.running.quality import Axis
@@ -148,7 +149,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         )
     settings, needs = session.settings[method], {}
     if has_t1:
-        needs["B1"] = session.transmit(images)
+        needs["B1"] = choose_b1(images, session)
         needs |= _receive_maps(images, contrast_of, session) if settings["receive"] else {}
         needs |= {} if is_mts else proton_density.plan_white_matter(images, session)
     flips, trs = (per_group(images.numbers(key), sizes) for key in ("FlipAngle", "RepetitionTimeExcitation"))

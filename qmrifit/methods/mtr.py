@@ -3,13 +3,12 @@
 from typing import TYPE_CHECKING
 
 from qmrifit.bids.collection import Collection, Member
-from qmrifit.bids.fields import as_number
 from qmrifit.images.volume import Volume
 from qmrifit.kernels.voxels import VoxelModel
 from qmrifit.methods.declaration import NOISE, Method, Stage, anatomical
 from qmrifit.methods.series import pair_parts
 from qmrifit.planning.job import Job
-from qmrifit.planning.session import Session
+from qmrifit.planning.session import Session, as_input
 
 if TYPE_CHECKING:
     from qmrifit.running.workspace import Maps, Workspace
@@ -22,8 +21,9 @@ def model() -> VoxelModel:
 
 def protocol_difference(off: Member, on: Member) -> str | None:
     """The first field, with its values, in which two images differ apart from the MT pulse."""
+    in_seconds = [as_input(member).metadata for member in (off, on)]
     for key in ("FlipAngle", "RepetitionTimeExcitation", "RepetitionTime", "EchoTime"):
-        first, second = (as_number(member.metadata.get(key)) for member in (off, on))
+        first, second = (fields.get(key) for fields in in_seconds)
         if first and second and abs(first - second) > 0.02 * first:
             return f"{key} ({first:g} and {second:g})"
     return None

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from posixpath import basename
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, Member, listed
@@ -47,12 +46,6 @@ def pair_parts(collection: Collection, use_phase: bool = False) -> Series:
         return frozenset(entities.items()), member.file.name.suffix, member.volume
 
     by_identity = {identity(member, member.part): member for member in collection.members}
-    for member in collection.members:
-        other = by_identity[identity(member, member.part)]
-        if other is not member:
-            raise collection.refuse(
-                f"it and {basename(other.file.path)} are the same image. Remove one.", member
-            )
     parts = {member.part for member in collection.members}
     lead = (
         "real" if "real" in parts and ("mag" not in parts or (use_phase and "phase" not in parts)) else "mag"

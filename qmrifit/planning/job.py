@@ -81,6 +81,8 @@ class Job:
     needs: Mapping[str, Source]
     notes: Notes
     overrides: Mapping[str, Any]
+    # The raw images that its field maps are for, if its sidecars say so.
+    intended_for: tuple[str, ...] = ()
 
     @property
     def participant(self) -> str:

@@ -24,6 +24,14 @@ class Candidate:
     def __str__(self) -> str:
         return f"{self.origin} ({basename(self.path)})"
 
+    def is_intended_for(self, collection: Collection) -> bool:
+        return bool(named_among(self.intended_for, (member.file.path for member in collection.members)))
+
+    def conflicts(self, entities: Mapping[str, str]) -> list[str]:
+        """Of run and acq, those that it labels otherwise."""
+        shared = (key for key in ("run", "acq") if key in self.entities and key in entities)
+        return [key for key in shared if not same_label(key, self.entities[key], entities[key])]
+
 
 def intended_files(sidecars: Iterable[Mapping[str, Any]], own: Iterable[str]) -> frozenset[str]:
     """The names in IntendedFor, whichever way their paths are written. A file that names itself
@@ -35,6 +43,15 @@ def intended_files(sidecars: Iterable[Mapping[str, Any]], own: Iterable[str]) ->
         entries += value if isinstance(value, list) else [value]
     names = {_identity(str(entry).strip().replace("\\", "/").rpartition(":")[2]) for entry in entries}
     return frozenset(names - {_identity(path) for path in own} - {""})
+
+
+def intended_by(collection: Collection) -> frozenset[str]:
+    members = collection.members
+    return intended_files((member.metadata for member in members), (member.file.path for member in members))
+
+
+def named_among(intended: frozenset[str], paths: Iterable[str]) -> list[str]:
+    return [path for path in paths if _identity(path) in intended] if intended else []
 
 
 def _identity(path: str) -> str:
@@ -51,9 +68,8 @@ def narrow(
     candidates: Sequence[Candidate], collection: Collection, present: Iterable[str]
 ) -> list[Candidate]:
     """Those intended for the collection; else, of those intended for nothing else, the best by labels."""
-    wanted = {_identity(member.file.path) for member in collection.members}
     existing = {_identity(path) for path in present}
-    remaining = [candidate for candidate in candidates if candidate.intended_for & wanted]
+    remaining = [candidate for candidate in candidates if candidate.is_intended_for(collection)]
     if not remaining:
         remaining = [candidate for candidate in candidates if not candidate.intended_for & existing]
     for key in ("ses", "run", "acq", "rec", "chunk"):

@@ -10,13 +10,14 @@ from qmrifit.bids import validation
 from qmrifit.bids.dataset import RAW, BidsFile, Dataset
 from qmrifit.bids.filters import Filters, admits, idle_queries, read_filters
 from qmrifit.bids.grouping import describe_near_misses, family_of, recognise
-from qmrifit.errors import CollectionError, UsageError
+from qmrifit.bids.strays import misnamed_folders, sidecars_without_images
+from qmrifit.errors import CollectionError, UsageError, refusing_unreadable_paths
 from qmrifit.methods.registry import METHODS, resolve_method, resolve_settings
 from qmrifit.options import Options
 from qmrifit.planning.job import Job, ParticipantPlan, Plan, Problem
 from qmrifit.planning.naming import find_clashes, name_outputs
 from qmrifit.planning.session import Session
-from qmrifit.planning.stages import Outcome, plan_session
+from qmrifit.planning.stages import Outcome, plan_sessions
 
 
 def make_plan(bids_dir: Path, options: Options) -> Plan:
@@ -28,9 +29,8 @@ def make_plan(bids_dir: Path, options: Options) -> Plan:
     findings = _validate(datasets[RAW], selection, options)
     planner = _Planner(datasets, options, settings)
     parts = [planner.participant(label, sessions, filters, wanted) for label, sessions in selection.items()]
-    findings += [
-        f'The filter\'s query "{name}" names no suffix, and has no effect.' for name in idle_queries(filters)
-    ]
+    findings += idle_queries(filters, planner.files)
+    findings += [] if options.participant_label else misnamed_folders(datasets[RAW])
     findings += [
         f"--set {target}.…: no chosen file has that suffix, so it has no effect."
         for target in options.set.keys() - planner.suffixes
@@ -38,6 +38,7 @@ def make_plan(bids_dir: Path, options: Options) -> Plan:
     return Plan(tuple(parts), tuple(findings))
 
 
+@refusing_unreadable_paths()
 def open_datasets(bids_dir: Path, options: Options) -> dict[str, Dataset]:
     """The raw dataset and those of --derivatives, by their keys in BIDS URIs."""
     if not bids_dir.is_dir():
@@ -56,7 +57,8 @@ def open_datasets(bids_dir: Path, options: Options) -> dict[str, Dataset]:
 def _select(dataset: Dataset, options: Options) -> dict[str, Sequence[str]]:
     labels = options.participant_label or dataset.participants()
     if not labels:
-        raise UsageError(f"{dataset.root}: has no sub-* folder. BIDS_DIR is the folder that holds them.")
+        cause = next(misnamed_folders(dataset), "BIDS_DIR is the folder that holds them.")
+        raise UsageError(f"{dataset.root}: has no sub-<label> folder. {cause}")
     for label in options.participant_label:
         if not (dataset.root / f"sub-{label}").is_dir():
             known = dataset.participants()
@@ -95,6 +97,8 @@ class _Planner:
         self.datasets, self.options, self.settings = datasets, options, settings
         # The suffixes and families of the files seen.
         self.suffixes: set[str | None] = set()
+        # The raw images, if there is a filter to judge by them.
+        self.files: list[BidsFile] = []
 
     def participant(
         self, label: str, sessions: Sequence[str], filters: Filters, wanted: set[str]
@@ -109,6 +113,8 @@ class _Planner:
             unlisted = Problem(label, None, (f"sub-{label}",), str(error), tuple(METHODS))
             return ParticipantPlan(label, roots, (), (unlisted,), (), frozenset())
         files, warnings = recognise(RAW, paths)
+        warnings += [] if sessions else misnamed_folders(self.datasets[RAW], label)
+        warnings += sidecars_without_images(self.datasets[RAW], label, sessions)
         self.suffixes |= {
             text for file in (*files, *derived) for text in (file.name.suffix, family_of(file.name))
         }
@@ -119,6 +125,7 @@ class _Planner:
         jobs = name_outputs(outcome.jobs, clashes)
         expected = {output.path for job in jobs for output in job.outputs}
         if filters:
+            self.files += files
             outcome = self._plan_files([file for file in files if admits(filters, file)], files, derived)
             jobs = name_outputs(outcome.jobs, clashes | find_clashes(outcome.jobs))
             expected |= {output.path for job in jobs for output in job.outputs}
@@ -132,7 +139,7 @@ class _Planner:
             hint = (
                 "--method or the filter leaves out all of its collections."
                 if expected
-                else describe_near_misses(paths)
+                else " ".join([*warnings, describe_near_misses(paths)])
             )
             problems.append(Problem(label, None, tuple(paths), f"sub-{label}: nothing to fit. {hint}"))
         return ParticipantPlan(
@@ -142,13 +149,12 @@ class _Planner:
     def _plan_files(
         self, chosen: Sequence[BidsFile], files: Sequence[BidsFile], derived: Sequence[BidsFile]
     ) -> Outcome:
-        outcome = Outcome()
+        sessions = []
         for label in dict.fromkeys(file.session for file in chosen):
-            own = [file for file in chosen if file.session == label]
-            supplied = [file for file in derived if file.session in (label, None)]
-            present = [file.path for file in files if file.session == label]
-            plan_session(Session(self.options, self.settings, self.datasets, own, supplied, present), outcome)
-        return outcome
+            own, present = ([file for file in some if file.session == label] for some in (chosen, files))
+            supplied = [file for file in derived if file.stated_session in (label, None)]
+            sessions.append(Session(self.options, self.settings, self.datasets, own, supplied, present))
+        return plan_sessions(sessions)
 
 
 def _without_collisions(jobs: Sequence[Job]) -> tuple[list[Job], list[Problem]]:

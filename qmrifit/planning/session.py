@@ -1,17 +1,18 @@
 """What the planning of one collection may know of the rest of its session."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.dataset import BidsFile, Dataset
 from qmrifit.bids.fields import INHERITED, typed
+from qmrifit.bids.grouping import family_of
 from qmrifit.bids.names import same_label
 from qmrifit.bids.units import inherited_in_seconds
-from qmrifit.options import TRANSMIT_SUFFIXES, Options
+from qmrifit.options import Options
 from qmrifit.planning.job import Input, Job, Output, Source
-from qmrifit.planning.matching import Candidate, intended_files, narrow
+from qmrifit.planning.matching import Candidate, intended_by, intended_files, named_among, narrow
 from qmrifit.planning.naming import with_companions, with_transforms
 
 _NATIVE_SPACES = (None, "orig", "native")
@@ -36,8 +37,10 @@ class Session:
     # The session's images in the raw dataset, and in the datasets of --derivatives.
     files: Sequence[BidsFile]
     derived: Sequence[BidsFile]
-    # The paths of its raw images before any filter.
-    present: Sequence[str]
+    # Its raw images before any filter.
+    present: Sequence[BidsFile]
+    # The participant's other sessions, whose field maps may be intended for this one.
+    neighbours: list["Session"] = field(default_factory=list, repr=False, compare=False)
     # The collections whose sidecars could be read.
     collections: list[Collection] = field(default_factory=list)
     # What the collections planned so far provide, or would have: "TB1map", "T1map" and so on.
@@ -71,6 +74,7 @@ class Session:
             cure = "Keep one mask there, or pass --mask none."
             if mask := self.choose(collection, self.ready(beside or masks), "mask", cure):
                 found["mask"] = mask
+            self.mention_other_spaces(collection, masks)
         job = Job(
             method,
             dict(collection.entities),
@@ -82,8 +86,21 @@ class Session:
             found,
             collection.notes.copy(),
             collection.overrides,
+            self._targets(collection) if any(output.datatype == "fmap" for output in outputs) else (),
         )
         return with_transforms(job) if self.options.register else job
+
+    def _targets(self, collection: Collection) -> tuple[str, ...]:
+        paths = [file.path for session in (self, *self.neighbours) for file in session.present]
+        return tuple(sorted(named_among(intended_by(collection), paths)))
+
+    def mention_other_spaces(self, collection: Collection, supplied: Sequence[BidsFile]) -> None:
+        if supplied and not any(file.name.entities.get("space") in _NATIVE_SPACES for file in supplied):
+            collection.notes.warn(
+                f"bids:{supplied[0].dataset}:{supplied[0].path} is not used, "
+                "because its space may not be the "
+                "scanner's. If it is, drop space- from its name."
+            )
 
     def ready(self, files: Iterable[BidsFile]) -> list[Candidate]:
         """Maps that exist already. Those in a template's space are of no use."""
@@ -104,7 +121,7 @@ class Session:
         return self.ready(file for file in self.derived if file.name.suffix == suffix)
 
     def narrow(self, collection: Collection, candidates: Sequence[Candidate]) -> list[Candidate]:
-        return narrow(candidates, collection, self.present) if candidates else []
+        return narrow(candidates, collection, (file.path for file in self.present)) if candidates else []
 
     def choose(
         self, collection: Collection, candidates: Sequence[Candidate], what: str, cure: str
@@ -119,52 +136,33 @@ class Session:
             raise collection.refuse(
                 f"its {what} cannot be fitted: {remaining[0].failure} Mend that first. {cure}"
             )
-        return remaining[0].source if remaining else None
+        if not remaining:
+            return None
+        self._note_other_labels(collection, remaining[0], what)
+        return remaining[0].source
+
+    def _note_other_labels(self, collection: Collection, chosen: Candidate, what: str) -> None:
+        labels = collection.entities
+        if chosen.entities.get("ses") not in (None, labels.get("ses")):
+            collection.notes.warn(
+                f"The {what} {chosen} is from another session, as its IntendedFor asks. "
+                "It is wrong if the participant left the scanner in between."
+            )
+        if chosen.is_intended_for(collection):
+            return
+        for key in chosen.conflicts(labels):
+            label = chosen.entities[key]
+            text = f"The {what} {chosen} has {key}-{label}, not {key}-{labels[key]}, but no other applies."
+            # A label that another collection bears suggests that the map is that one's.
+            taken = any(
+                family_of(file.name) == collection.family
+                and same_label(key, label, file.name.entities.get(key))
+                for file in self.present
+            )
+            (collection.notes.warn if taken else collection.notes.assume)(text)
 
     def supplied_or_own(self, collection: Collection, suffix: str, own: list[Candidate]) -> list[Candidate]:
         """Maps from --derivatives come first, unless they belong to another run or acquisition."""
-        supplied, labels = self.narrow(collection, self.derived_maps(suffix)), collection.entities
-
-        def is_foreign(item: Candidate) -> bool:
-            shared = {"run", "acq"} & item.entities.keys() & labels.keys()
-            return not item.intended_for and not all(
-                same_label(k, item.entities[k], labels[k]) for k in shared
-            )
-
-        return supplied if supplied and not (all(map(is_foreign, supplied)) and own) else own
-
-    def _transmit_candidates(self, collection: Collection) -> list[Candidate]:
-        choice = self.options.b1
-        fitted = [item for item in self.provided.get("TB1map", []) if choice in ("auto", item.origin)]
-        if choice not in ("auto", "TB1map"):
-            return fitted
-        ready = self.ready(file for file in self.files if file.name.suffix == "TB1map")
-        return self.supplied_or_own(collection, "TB1map", fitted + ready)
-
-    def transmit(self, collection: Collection) -> Source | None:
-        """The B1+ map that corrects a collection."""
-        choice = self.options.b1
-        if choice == "none":
-            collection.notes.warn("The maps are uncorrected for B1+: --b1 none was given.")
-            return None
-        candidates = self._transmit_candidates(collection)
-        if choice in TRANSMIT_SUFFIXES and not candidates:
-            raise collection.refuse(
-                f"--b1 is {choice}, but the session has none. Pass --b1 auto or --b1 none."
-            )
-        cure = "Choose one with IntendedFor or --b1 SUFFIX, or fit uncorrected with --b1 none."
-        source = self.choose(collection, candidates, "B1 map", cure)
-        if source is None and choice != "auto":
-            raise collection.refuse(
-                f"--b1 is {choice}, but its IntendedFor names only other files. Add these, or pass --b1 none."
-            )
-        if source is None:
-            why = "the session has no B1 map"
-            if candidates or self.derived_maps("TB1map"):
-                why = "the session's B1 maps are intended for other files"
-            elif {path for path in self.present if "B1" in path} - {file.path for file in self.files}:
-                why = "--bids-filter-file leaves out the session's B1 scans"
-            collection.notes.warn(f"The maps are uncorrected for B1+: {why}.")
-        elif source.ready and (nominal := self.settings["TB1map"]["nominal"]):
-            return Source(ready=replace(source.ready, metadata={"nominal": nominal}))
-        return source
+        supplied = self.narrow(collection, self.derived_maps(suffix))
+        foreign = all(not item.intended_for and item.conflicts(collection.entities) for item in supplied)
+        return supplied if supplied and not (foreign and own) else own

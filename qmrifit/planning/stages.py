@@ -1,7 +1,8 @@
-"""Plans one session: each stage in turn, so that later ones find the maps that earlier ones provide."""
+"""Plans a participant's sessions a stage at a time, so that later stages find the maps of earlier ones."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.consistency import warn_of_unequal_scaling
@@ -13,7 +14,7 @@ from qmrifit.images.nifti import holds_complex
 from qmrifit.methods.declaration import Stage
 from qmrifit.methods.registry import STAGES
 from qmrifit.planning.job import Job, Problem, Source
-from qmrifit.planning.matching import Candidate, intended_files
+from qmrifit.planning.matching import Candidate, intended_by
 from qmrifit.planning.naming import plain_path
 from qmrifit.planning.session import Session
 
@@ -29,27 +30,42 @@ class Outcome:
     claims: list[tuple[str, str]] = field(default_factory=list)
 
 
-def plan_session(session: Session, outcome: Outcome) -> None:
+def plan_sessions(sessions: Sequence[Session]) -> Outcome:
+    """Each job comes after those that it needs, and otherwise in the order of the sessions."""
+    outcome = Outcome()
+    for session in sessions:
+        session.neighbours = [other for other in sessions if other is not session]
+        _load(session, outcome)
+    for stage, session in product(STAGES, sessions):
+        for collection in stage.select([item for item in session.collections if item.family == stage.family]):
+            _plan_collection(session, outcome, stage, collection)
+    outcome.remarks = [text for session in sessions for text in session.remarks]
+    outcome.problems.sort(key=lambda problem: problem.session or "")
+    by_session = sorted(outcome.jobs, key=lambda job: job.session or "")
+    outcome.jobs = list(dict.fromkeys(step for job in by_session for step in reversed(list(job.ancestry()))))
+    return outcome
+
+
+def _load(session: Session, outcome: Outcome) -> None:
+    dataset, unfiltered = session.datasets[RAW], group_files(session.present)
     for group in group_files(session.files):
+        whole = next(other for other in unfiltered if group.files[0] in other.files)
         try:
-            session.collections.append(load_collection(group, session.datasets[RAW], session.options.set))
+            collection = load_collection(group, dataset, session.options.set, whole)
         except CollectionError as error:
             stages = [stage for stage in STAGES if stage.family == group.family]
             paths = tuple(file.path for file, _ in group.files)
             _fail(session, outcome, stages, group.entities, paths, frozenset(), str(error))
-    for collection in session.collections:
+            continue
         if collection.family in _USE_PHASE:
-            paths_on_disk = (session.datasets[RAW].root / member.file.path for member in collection.members)
+            paths_on_disk = (dataset.root / member.file.path for member in collection.members)
             collection.complex_files = all(map(holds_complex, paths_on_disk))
-    for stage in STAGES:
-        for collection in stage.select([item for item in session.collections if item.family == stage.family]):
-            _plan_collection(session, outcome, stage, collection)
-    outcome.remarks += session.remarks
+        session.collections.append(collection)
 
 
 def _plan_collection(session: Session, outcome: Outcome, stage: Stage, collection: Collection) -> None:
     paths = tuple(dict.fromkeys(member.file.path for member in collection.members))
-    intended = intended_files((member.metadata for member in collection.members), paths)
+    intended = intended_by(collection)
     try:
         warn_of_unequal_scaling(collection)
         jobs = stage.plan(collection, session)

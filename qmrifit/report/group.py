@@ -1,6 +1,7 @@
 """The group level: group.tsv, group.json and group.html, from the participants' records and maps."""
 
 import logging
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -43,10 +44,11 @@ def write_group(bids_dir: Path, out_dir: Path, options: Options) -> Result:
     """A map or a segmentation that cannot be read is a problem in the result, and the rest is written."""
     datasets, result = open_datasets(bids_dir, options), Result()
     cure = f"Fit first: qmrifit {bids_dir} {out_dir} participant"
-    if not out_dir.is_dir():
+    if not os.path.isdir(out_dir):
         raise UsageError(f"{out_dir}: no such folder. {cure}")
     layout.check_out_dir(out_dir, {key: str(dataset.root) for key, dataset in datasets.items()})
     participants = [_gather(out_dir, label, options) for label in _labels(datasets[RAW], out_dir, options)]
+    _drop_orphans(participants, bids_dir, result)
     if not any(participant.fits for participant in participants):
         if options.participant_label or options.session_label or options.method:
             raise UsageError(
@@ -108,6 +110,21 @@ def _gather(out_dir: Path, label: str, options: Options) -> Participant:
         was_run=layout.lock_path(out_dir, label).parent.is_dir(),
         has_page=(out_dir / f"sub-{label}.html").is_file(),
     )
+
+
+def _drop_orphans(participants: Sequence[Participant], bids_dir: Path, result: Result) -> None:
+    """Maps whose raw images are gone. If all are, the dataset is merely elsewhere, and the maps stay."""
+    gone = [
+        (who, fit, records.missing_input(fit.record, bids_dir)) for who in participants for fit in who.fits
+    ]
+    if all(path for _, _, path in gone):
+        return
+    for participant, fit, path in gone:
+        if path:
+            participant.fits.remove(fit)
+            participant.warnings.append(f"{fit.title}: not in the table, because {path} is gone.")
+            result.warnings.append(f"sub-{participant.label} {participant.warnings[-1]}")
+            _LOGGER.warning("%s", result.warnings[-1])
 
 
 def _measure(

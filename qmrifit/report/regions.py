@@ -55,8 +55,8 @@ def find_segmentations(
             and file.name.entities.get("space") in _NATIVE_SPACES
             and not file.name.entities.get("desc", "").endswith("status")
         ]
-        own = [file for file in files if file.session == session]
-        found += [(dataset, file) for file in own or files if file.session in (session, None)]
+        own = [file for file in files if file.stated_session == session]
+        found += [(dataset, file) for file in own or files if file.stated_session in (session, None)]
     return found
 
 

@@ -75,7 +75,12 @@ class Inputs:
         volume, motion = self.native(item, part), self.motion.get(item.scan)
         if not volume.grid.matches(self.grid) and not item.role.startswith("companion"):
             self.notes.corrected(f"{item.path} lies on another grid, and was resampled through the affines.")
-        volume = (resample_phase if (part or item.part) == "phase" else resample)(volume, self.grid, motion)
+        if (part or item.part) == "phase":
+            volume = resample_phase(volume, self.grid, motion)
+        else:
+            # Masked and bad voxels must not dim their neighbours.
+            signed = item.part != "mag" or self.job.method == "IRT1" or "UNIT1" in item.path
+            volume = resample(volume, self.grid, motion, positive_only=not signed, nonzero_only=True)
         if self._covered is None:
             return volume
         return Formula(lambda values, covered: np.where(covered, values, 0), volume, self._covered)

@@ -127,7 +127,8 @@ class Workspace:
         keys = {output.key for output in self.job.outputs} | set(keep)
         rician = bool(self.settings.get("rician"))
         errors = any(f"{name}:stderr" in keys for name in model.outputs)
-        noise = self._assess(model, signals, fixed, axis, needs_noise=errors or rician) if assess else None
+        uses = ["standard errors are written"] * errors + ["Rician floor is removed"] * rician
+        noise = self._assess(model, signals, fixed, axis, uses) if assess else None
         errors &= noise is not None
         rows = {name: row for row, name in enumerate(model.outputs)}
         if errors:
@@ -188,14 +189,14 @@ class Workspace:
         signals: Sequence[Volume],
         fixed: Sequence[Volume],
         axis: Axis | None,
-        needs_noise: bool,
+        uses: Sequence[str],
     ) -> float | None:
-        """Fit the sample, to judge the fit and estimate the noise."""
+        """Fit the sample, to judge the fit and estimate the noise if there are `uses` for it."""
         values, known = self.sample(signals), self.sample(fixed)
         trial = evaluate(model, values, known, residuals=True, curves=True)
         check_statuses(trial, self.notes)
         self.quality |= describe_fit(trial, axis, model.parameters)
-        if not needs_noise:
+        if not uses:
             return None
         noise, origin = self.settings.get("noise") or None, "setting"
         if noise is None and model.noise_is_uniform and len(trial.signals) > model.parameters:
@@ -206,7 +207,7 @@ class Workspace:
             cure = f"Give its SD with --option {self.job.method}.noise=VALUE."
             why = f"the fit is exact and there is no air to show the noise. {cure}"
             self.notes.warn(
-                "No standard errors are written: "
+                f"No {' and no '.join(uses)}: "
                 f"{why if model.noise_is_uniform else 'the inputs lack the magnitudes.'}"
             )
             return None
