@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qmrifit.images.unwrapping import unwrap
 from qmrifit.kernels.status import LABELS
 from qmrifit.methods import b0 as _b0
 from qmrifit.methods import decay as _decay
@@ -109,8 +110,8 @@ def despot2_fm(
         per_image(rows, np.mod(phase_increments, 360), "phase_increments", 2, positive=False)
     )
     model = _despot2.model(flips.tolist(), per_image(rows, tr, "tr").tolist(), increments.tolist())
-    if not _despot2.determines_t2(increments.tolist()):
-        raise ValueError("two phase_increments determine T2 only if they are 180 degrees apart")
+    if cause := _despot2.ambiguity(flips.tolist(), increments.tolist()):
+        raise ValueError(f"two values of T2 fit equally well: {cause}")
     ambiguous = _despot2.is_unsigned(increments.tolist()) and abs(math.sin(increments[0])) > 1e-3
     return apply(model, rows, [b1, t1], mask, _T2_MAPS + ("B0map",) * (not ambiguous))
 
@@ -371,5 +372,7 @@ def b0(signals: ArrayLike, echo_times: ArrayLike, *, mask: _Mask = None) -> Maps
     rows, times = sorted_by(images(signals, keep_complex=True), echo_times, "echo_times", 2)
     phases = [np.angle(row) for row in rows]
     inside = (rows[0] != 0) & np.asarray(True if mask is None else mask, bool)
-    coarse = _b0.coarse_field(phases[1] - phases[0], inside, times[1] - times[0])
-    return apply(_b0.model(times), [*map(np.abs, rows), *phases, coarse], [], mask, ("fieldmap",))
+    order = _b0.echo_order(times, _b0.is_bipolar(np.array([phase[inside] for phase in phases[:3]]), times))
+    advance = unwrap(phases[order[1]] - phases[order[0]], inside)
+    columns = [*(np.abs(rows[echo]) for echo in order), *(phases[echo] for echo in order), advance]
+    return apply(_b0.model([times[echo] for echo in order]), columns, [], mask, ("fieldmap",))

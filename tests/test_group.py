@@ -13,6 +13,9 @@ from helpers import command, edit_image, edit_sidecar, find, fit, load
 from nibabel.orientations import axcodes2ornt, ornt_transform
 
 import qmrifit
+from qmrifit.bids.dataset import BidsFile, Dataset
+from qmrifit.bids.names import parse_name
+from qmrifit.bids.segmentation import label_names
 from qmrifit.errors import UsageError
 from qmrifit.report.table import cell
 from qmrifit.simulate import Phantom, Scanner
@@ -193,3 +196,17 @@ def test_names_of_regions_and_sidecar_values_stay_text(raw, out):
     assert not re.search("<script|<img", (out / "group.html").read_text())
     assert "<script>02</script>" in section(out, "protocols")
     assert "<img src=x>" in section(out, "distributions")
+
+
+def test_diffusion_shells_are_compared(raw, out):
+    for label, b, directions in (("01", 1000, 12), ("02", 1000, 12), ("03", 1400, 9)):
+        Scanner(raw, label, shape=(8, 8, 8)).dwi([b], directions=directions)
+    fit(raw, out)
+    qmrifit.run(raw, out, "group")
+    assert "9 × b 1400 linear" in (out / "group.html").read_text(encoding="utf-8")
+
+
+def test_a_stray_quote_in_a_label_name_spoils_no_other(tmp_path):
+    (tmp_path / "dseg.tsv").write_text('"index"\t"name"\n1\t"CSF\n2\t"grey, deep"\n3\tWM\n')
+    file = BidsFile("other", "sub-01/anat/sub-01_dseg.nii", parse_name("sub-01_dseg.nii"))
+    assert label_names(Dataset(tmp_path), file) == {1: "CSF", 2: "grey, deep", 3: "WM"}

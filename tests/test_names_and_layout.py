@@ -182,3 +182,10 @@ def test_method_selects_with_dependencies_and_keeps_names(raw, out):
     assert find(out, "T1map").name == "sub-01_desc-DESPOT1_T1map.nii.gz"
     assert find(out, "M0map").name == "sub-01_M0map.nii.gz"
     assert np.any(load(out, "TB1map"))
+
+
+@pytest.mark.parametrize("label", ["dense", "Dresden"])
+def test_a_label_that_only_looks_denoised_keeps_unit1_with_its_inversions(small, raw, label):
+    small.mp2rage(("mag",), unit1=True, entities={"acq": label})
+    plan = qmrifit.plan(raw, participant_label=np.array(["01"]), nprocs=np.int64(1))
+    assert (len(plan.jobs), plan.problems) == (1, [])

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from helpers import fit, load, sidecar
 
+from qmrifit.images.grid import Grid
+from qmrifit.images.mask import find_air
+from qmrifit.images.volume import Stored
 from qmrifit.simulate import Phantom, Scanner
 
 # How to acquire, and each map with its truth.
@@ -40,6 +43,22 @@ def test_truth_lies_within_1_96_standard_errors(raw, out, name, snr):
         print(f"{name}, SNR {snr}, {suffix}: {coverage:.1f} %")
         assert 92 <= coverage <= 98
         assert sidecar(out, suffix)["NoiseLevel"] == pytest.approx(scan.sigma, rel=0.06)
+
+
+def test_the_refocusing_angle_has_an_error_bar(raw, out):
+    scan = Scanner(raw, snr=100, phantom=Phantom(b1_spread=0)).mese(refocusing=140)
+    fit(raw, out, uncertainty=True)
+    angle, spread = (
+        load(out, name)[scan.tissue.label > 0] for name in ("RefocusingAngle", "desc-stderr_RefocusingAngle")
+    )
+    assert 0.92 <= np.mean(np.abs(angle - 140) <= 1.96 * spread) <= 0.98
+
+
+def test_a_sharp_edge_does_not_raise_the_noise_of_the_air():
+    random, grid = np.random.default_rng(1), Grid((48, 56, 40), np.eye(4))
+    radius = np.linalg.norm(np.indices(grid.shape).T / grid.shape - 0.5, axis=-1).T
+    image = np.hypot(30 * (radius < 0.42) + random.normal(size=grid.shape), random.normal(size=grid.shape))
+    assert find_air([Stored.of(grid, image)]).noise == pytest.approx(1, abs=0.03)
 
 
 def test_residual_map_and_names_after_a_clash(raw, out):

@@ -118,7 +118,7 @@ class Collection:
         # A TR of 3 is in seconds after all beside one of 0.5, or if its echo comes later than 3 ms.
         trs = self.numbers(key)
         echoes = [as_number(member.metadata.get("EchoTime")) or 0.0 for member in self.members]
-        slow = min(trs) < 1 or any(tr / 1000 < echo < 0.1 for tr, echo in zip(trs, echoes))
+        slow = min(trs) < 1.5 or any(tr / 1000 < echo < 0.1 for tr, echo in zip(trs, echoes))
         return self.times(key, (0.001, 10.0) if slow and max(trs) <= 10 else units.EXCITATION_TR)
 
     def mt_states(self) -> list[bool]:

@@ -11,7 +11,8 @@ PREPARATION_TR: Range = (0.1, 60.0)
 GRADIENT_ECHO_TIME: Range = (0.00002, 0.5)
 SPIN_ECHO_TIME: Range = (0.001, 4.0)
 INVERSION_TIME: Range = (0.005, 30.0)
-SHORT_DELAY: Range = (0.0001, 0.9)
+MIXING_TIME: Range = (0.0001, 0.9)
+SPIN_LOCK_TIME: Range = (0.0001, 4.0)
 
 
 def in_seconds(values: Sequence[float], limits: Range) -> list[float] | None:

@@ -1,9 +1,7 @@
-"""The units of phase images, and unwrapping in space."""
+"""The units of phase images."""
 
 import math
 from collections.abc import Iterable
-
-import numpy as np
 
 from qmrifit.images.volume import Volume, finite
 
@@ -13,6 +11,7 @@ _SCALES = (
     ("rad", -_PI, _PI, 0.0),
     ("rad", 0.0, 2 * _PI, 0.0),
     ("degrees", -180.0, 180.0, 0.0),
+    ("degrees", 0.0, 360.0, 0.0),
     ("0 to 4095", 0.0, 4096.0, 2048.0),
     ("mrad", -1000 * _PI, 1000 * _PI, 0.0),
     ("-4096 to 4094", -4096.0, 4096.0, 0.0),
@@ -51,6 +50,8 @@ def phase_scale(
         return units, _PI / 2048, -_PI, True
     possible = []
     for name, least, most, zero in _SCALES:
+        if name == "mrad" and "siemens" in vendor.lower():
+            continue
         span = most - least
         scale = (name, 2 * _PI / span, -zero * 2 * _PI / span)
         if least - 2e-3 * span <= low and high <= most + 2e-3 * span:
@@ -65,20 +66,3 @@ def phase_scale(
     else:
         likely = "-4096 to 4094" if len(possible) == 1 else ""
     return next(((*scale, len(possible) == 1) for scale in possible if scale[0] == likely), None)
-
-
-def unwrap(phase: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Unwrapped inside the mask, with the median of each connected part between -pi and pi."""
-    from scipy import ndimage
-    from skimage.restoration import unwrap_phase
-
-    shape, phase, mask = phase.shape, phase.squeeze(), mask.squeeze()
-    if phase.ndim < 2 or not mask.any():
-        return phase.reshape(shape)
-    # The padding keeps the image's faces from being unwrapped in an arbitrary order.
-    padded = np.ma.array(np.pad(np.where(mask, phase, 0), 1), mask=np.pad(~mask, 1, constant_values=True))
-    result = unwrap_phase(padded, rng=0).filled(0)[(slice(1, -1),) * phase.ndim]
-    parts, count = ndimage.label(mask)
-    medians = ndimage.median(result[mask], parts[mask], np.arange(1, count + 1))
-    result -= 2 * _PI * np.round(np.r_[0, medians] / (2 * _PI))[parts]
-    return result.reshape(shape)

@@ -2,8 +2,8 @@
 
 The trains are even in d = 180 degrees - angle, so d^2 is fitted: it has no flat end at 180 degrees.
 
-Tables: first ln T2, its step, the T2 nodes, the step of d, the d nodes; trains by d and T2, with a spare
-node beyond each end; group edges; (ln T2, d) of some starting points; their unit trains.
+Tables: first ln T2, its step, the T2 nodes, the step of d, the d nodes, the starts for each d; trains by d
+and T2, with a spare node beyond each end; group edges; (ln T2, d) of the starts; their unit trains.
 Outputs: T2, R2, S0, the angle in degrees.
 """
 
@@ -11,12 +11,18 @@ import math
 
 from qmrifit.kernels.decay import has_dropout
 from qmrifit.kernels.driver import voxel_driver
-from qmrifit.kernels.jit import Array, clip, fill, inline, jit, part, table
+from qmrifit.kernels.jit import Array, clip, copy, dot, fill, inline, jit, part, table
 from qmrifit.kernels.lookup import best_match
 from qmrifit.kernels.solver import least_squares
-from qmrifit.kernels.status import NO_SIGNAL
+from qmrifit.kernels.status import FITTED, NO_SIGNAL
 
 _Weights = tuple[float, float, float, float]
+# In ln T2 above the lower bound: two and a half times the first echo time.
+_SHORT = 1.6
+# By how many noise variances a fit at a lower angle must lower the sum of squares.
+_VARIANCES = 8.0
+# By what factor a fit that gives no estimate must lower it.
+_MARGIN_OF_FAILURE = 10.0
 
 
 @inline
@@ -63,17 +69,33 @@ _solve = least_squares(_model, True)
 def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve: Array) -> int:
     if has_dropout(y):
         return NO_SIGNAL
-    axes, starts, amplitude = table(tables, 0), table(tables, 3), part(work, 3 * y.size, 1)
-    best = best_match(y, table(tables, 4))
-    start = (starts[2 * best], starts[2 * best + 1] ** 2)
+    axes, starts, unit_trains, n = table(tables, 0), table(tables, 3), table(tables, 4), y.size
+    amplitude, fitted = part(work, 3 * n, 1), part(work, 4 * n, n)
     t2_bounds = (axes[0], axes[0] + axes[1] * (axes[2] - 3.0))
     d_bounds = (1e-8, (axes[3] * (axes[4] - 3.0)) ** 2)
-    status, log_t2, d_squared, _ = _solve(
-        y, table(tables, 2), tables, start, t2_bounds, d_bounds, work, amplitude, curve
-    )
-    out[0], out[1], out[2] = math.exp(log_t2), math.exp(-log_t2), amplitude[0]
-    out[3] = 180.0 - math.sqrt(d_squared) * 180.0 / math.pi
-    return status
+    columns, total = int(axes[5]), dot(y, y)
+    best_cost, best_status = math.inf, NO_SIGNAL
+    # A very short T2 at a low angle mimics a longer one near 180 degrees. So after a short result every
+    # angle gets a start, from 180 degrees down, and a lower one must fit better than noise could make it.
+    for row in range(-1, unit_trains.size // (n * columns)):
+        first = max(row, 0) * columns
+        best = first + best_match(y, unit_trains if row < 0 else part(unit_trains, first * n, columns * n))
+        start = (starts[2 * best], starts[2 * best + 1] ** 2)
+        status, log_t2, d_squared, explained = _solve(
+            y, table(tables, 2), tables, start, t2_bounds, d_bounds, work, amplitude, fitted
+        )
+        if row < 0 and log_t2 < axes[0] + _SHORT:
+            continue
+        cost = max(total - explained, 0.0)
+        margin = 1.0 + _VARIANCES / max(n - 3, 1) if status == FITTED else _MARGIN_OF_FAILURE
+        if cost * (1.0 if best_status != FITTED else margin) < best_cost:
+            best_cost, best_status = cost, status
+            out[0], out[1], out[2] = math.exp(log_t2), math.exp(-log_t2), amplitude[0]
+            out[3] = 180.0 - math.sqrt(d_squared) * 180.0 / math.pi
+            copy(fitted, curve)
+        if row < 0:
+            break
+    return best_status
 
 
 entry = voxel_driver(_fit)

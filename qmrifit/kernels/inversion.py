@@ -2,7 +2,7 @@
 
 Signals: one value for each TI, in rising order; for complex data, real parts and then imaginary parts.
 Tables: TI less the first; group edges; a grid of ln T1 from bound to bound; its centred unit curves;
-whether the data are magnitudes. Outputs: T1, R1; the same for the other polarity, and the root of
+whether the data are magnitudes. Outputs: T1, R1; the same for the next best polarity, and the root of
 how much larger its sum of squares is.
 """
 
@@ -12,6 +12,9 @@ from qmrifit.kernels.driver import voxel_driver
 from qmrifit.kernels.jit import Array, dot, inline, jit, part, table
 from qmrifit.kernels.solver import least_squares
 from qmrifit.kernels.status import NO_SIGNAL
+
+# As a share of the largest magnitude.
+_CLOSE = 0.1
 
 
 @inline
@@ -56,40 +59,57 @@ def _best_node(centred: Array, n: int, curves: Array) -> int:
     return best
 
 
+@inline
+def _near_null(y: Array, delays: Array) -> tuple[int, int]:
+    """The first and last magnitude that may lie next to the null, or -1 if most are zero.
+
+    That is the smallest; but noise can reorder those at equal or close times, so they count too.
+    """
+    n, null, zeros, peak = delays.size, 0, 0, 0.0
+    for i in range(n):
+        zeros, peak = zeros + (y[i] <= 0.0), max(peak, y[i])
+        if y[i] < y[null]:
+            null = i
+    first, last, close = null, null, y[null] + _CLOSE * peak
+    while first > 0 and (y[first - 1] < close or delays[first - 1] == delays[first]):
+        first -= 1
+    while last < n - 1 and (y[last + 1] < close or delays[last + 1] == delays[last]):
+        last += 1
+    return (-1 if 2 * zeros >= n else first), last
+
+
 @jit
 def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve: Array) -> int:
     delays, grid, magnitudes = table(tables, 0), table(tables, 2), table(tables, 4)[0] != 0.0
     n, size = delays.size, y.size
     centred, fitted = part(work, 3 * size, size), part(work, 4 * size, size)
     means, amplitudes = part(work, 5 * size, 2), part(work, 5 * size + 2, 2)
-    null = zeros = 0
-    if magnitudes:
-        for i in range(n):
-            zeros += y[i] <= 0.0
-            if y[i] < y[null]:
-                null = i
-    if 2 * zeros >= n:
+    first, last = _near_null(y, delays) if magnitudes else (0, -1)
+    if first < 0:
         return NO_SIGNAL
 
-    # The smallest magnitude lies just before or just after the null.
-    best_cost, best_status = math.inf, NO_SIGNAL
-    for negated in range(null, null + 1 + magnitudes):
+    best_cost, rival_cost, best_status = math.inf, math.inf, NO_SIGNAL
+    for negated in range(first, last + 2):
+        if 0 < negated < n and delays[negated] == delays[negated - 1]:
+            continue
         _centre(y, negated, n, centred, means)
         start, bounds = (grid[_best_node(centred, n, table(tables, 3))], 0.0), (grid[0], grid[grid.size - 1])
         status, log_t1, _, explained = _solve(
             centred, table(tables, 1), delays, start, bounds, (0.0, 0.0), work, amplitudes, fitted
         )
         cost = dot(centred, centred) - explained
-        out[2], out[3] = math.exp(log_t1), math.exp(-log_t1)
-        out[4] = math.sqrt(abs(cost - best_cost)) if negated > null else 0.0
+        if best_cost <= cost < rival_cost:
+            rival_cost, out[2], out[3] = cost, math.exp(log_t1), math.exp(-log_t1)
         if cost < best_cost:
-            if negated > null:
-                out[2], out[3] = out[0], out[1]
+            rival_cost, out[2], out[3] = best_cost, out[0], out[1]
             best_cost, best_status = cost, status
             out[0], out[1] = math.exp(log_t1), math.exp(-log_t1)
             for i in range(size):
                 value = fitted[i] + means[int(i >= n)]
                 curve[i] = -value if i < negated else value
+    if rival_cost == math.inf:
+        rival_cost, out[2], out[3] = best_cost, out[0], out[1]
+    out[4] = math.sqrt(rival_cost - best_cost)
     return best_status
 
 

@@ -13,12 +13,16 @@ from qmrifit.kernels.driver import voxel_driver
 from qmrifit.kernels.jit import Array, clip, copy, jit, part, table
 from qmrifit.kernels.status import FITTED, NO_SIGNAL, NOT_CONVERGED
 
+# Angles past 180 degrees are considered up to this ratio. More would add aliases of ordinary values.
+_LARGEST_B1 = 1.65
+
 
 @jit
 def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve: Array) -> int:
     flips, settings = table(tables, 0), table(tables, 1)
     n, used = flips.size, int(settings[1])
-    remaining, candidates = part(work, 0, n), part(work, n, 2 * used)
+    remaining, counts, candidates = part(work, 0, n), part(work, n, used), part(work, n + used, 4 * used)
+    combinations = 1
     copy(part(y, 0, n), remaining)
     for k in range(used):
         pair = 0
@@ -29,14 +33,18 @@ def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve:
             return NO_SIGNAL
         remaining[pair] = -1.0
         angle = math.acos(clip(settings[0] * y[n + pair] / y[pair], 0.0, 1.0))
-        candidates[2 * k], candidates[2 * k + 1] = angle / flips[pair], (math.pi - angle) / flips[pair]
+        for branch in range(4):
+            value = ((branch + 1) // 2 * math.pi + (-angle if branch & 1 else angle)) / flips[pair]
+            if branch < 2 or value < _LARGEST_B1:
+                candidates[4 * k + branch], counts[k] = value, branch + 1
+        combinations *= int(counts[k])
 
     least = math.inf
-    for choice in range(1 << used):
-        total = squares = 0.0
+    for combination in range(combinations):
+        total, squares, rest = 0.0, 0.0, combination
         for k in range(used):
-            value = candidates[2 * k + (choice >> k & 1)]
-            total, squares = total + value, squares + value * value
+            value = candidates[4 * k + rest % int(counts[k])]
+            total, squares, rest = total + value, squares + value * value, rest // int(counts[k])
         spread = squares - total * total / used
         if spread < least:
             least, out[0] = spread, 100.0 * total / used

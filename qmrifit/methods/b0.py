@@ -1,5 +1,6 @@
 """B0: the field in Hz from the phase of two or more echoes."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -8,8 +9,8 @@ import numpy as np
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
-from qmrifit.images.phase import unwrap
-from qmrifit.images.volume import Constant, Formula, Stored, Volume
+from qmrifit.images.unwrapping import unwrap_volume
+from qmrifit.images.volume import Constant, Formula, Volume, finite
 from qmrifit.kernels.voxels import VoxelModel
 from qmrifit.methods.declaration import Method, Stage
 from qmrifit.planning.job import Job, Output
@@ -36,19 +37,34 @@ OUTPUTS = [
         description="The first echo of the field map.",
     ),
 ]
+# Noise alone bends the phase of three echoes by 0.17 at an SNR of 10.
+_BIPOLAR_RADIANS = 0.4
 
 
 def model(echo_times: Sequence[float]) -> VoxelModel:
-    """Takes the magnitudes, the phases, and the coarse field."""
+    """Takes the magnitudes, the phases, and the unwrapped advance from the first phase to the second."""
     return VoxelModel(
         "phase_slope", [echo_times], ("fieldmap",), parameters=2 * len(echo_times) + 1, signed=True
     )
 
 
-def coarse_field(difference: np.ndarray, mask: np.ndarray, gap: float) -> np.ndarray:
-    """The field in Hz from the phase that the first two echoes differ by, unwrapped in space."""
-    wrapped = (difference + np.pi) % (2 * np.pi) - np.pi
-    return unwrap(wrapped, mask & np.isfinite(wrapped)) / (2 * np.pi * gap)
+def is_bipolar(phases: np.ndarray, times: Sequence[float]) -> bool:
+    """Whether odd and even echoes differ in phase. `phases` has a row for each echo, of some voxels."""
+    if len(times) < 3 or not math.isclose(times[1] - times[0], times[2] - times[1], rel_tol=0.02):
+        return False
+    bends = np.abs(np.angle(np.exp(1j * finite(phases[0] - 2 * phases[1] + phases[2]))))
+    return bool(bends.size and np.median(bends) > _BIPOLAR_RADIANS)
+
+
+def echo_order(times: Sequence[float], bipolar: bool) -> list[int]:
+    """The echoes to fit. The first two, which are unwrapped in space, are close, and the rest follow."""
+    echoes = list(range(0, len(times), 1 + bipolar))
+    gaps = np.diff([times[echo] for echo in echoes])
+    # Early echoes have more signal, so a later pair must be clearly closer.
+    first = int(np.argmax(gaps < 1.25 * gaps.min()))
+    pair = echoes[first : first + 2]
+    middle = (times[pair[0]] + times[pair[1]]) / 2
+    return pair + sorted(set(echoes) - set(pair), key=lambda echo: abs(times[echo] - middle))
 
 
 def fit_field(
@@ -58,13 +74,18 @@ def fit_field(
     times: Sequence[float],
     assess: bool = True,
 ) -> "Maps":
-    difference = Formula(np.subtract, phases[1], phases[0]).array()
-    inside = workspace.mask.raw(0, workspace.grid.size).view(bool).reshape(workspace.grid.shape, order="F")
-    coarse = Stored.of(workspace.grid, coarse_field(difference, inside, times[1] - times[0]))
-    workspace.map_fields["fieldmap"] = {"Unwrapped": True, "AmbiguityHz": round(1 / (times[1] - times[0]), 3)}
-    return workspace.fit(model(times), [*magnitudes, *phases, coarse], assess=assess) | {
-        "magnitude": magnitudes[0]
-    }
+    if bipolar := is_bipolar(workspace.sample(phases[:3]), times):
+        workspace.notes.assume(
+            "Odd and even echoes differ in phase, as with a bipolar readout: "
+            "the field map is from the odd ones."
+        )
+    order = echo_order(times, bipolar)
+    gap = times[order[1]] - times[order[0]]
+    advance = unwrap_volume(Formula(np.subtract, phases[order[1]], phases[order[0]]), workspace.mask)
+    signals = [series[echo] for series in (magnitudes, phases) for echo in order]
+    workspace.map_fields["fieldmap"] = {"Unwrapped": True, "AmbiguityHz": round(1 / gap, 3)}
+    maps = workspace.fit(model([times[echo] for echo in order]), [*signals, advance], assess=assess)
+    return maps | {"magnitude": magnitudes[0]}
 
 
 def _echo_times(collection: Collection, suffixes: Sequence[str]) -> list[float]:
@@ -135,13 +156,14 @@ B0 = Method(
     "B0 field mapping",
     takes="phasediff (EchoTime1, EchoTime2), or phase1 and phase2 (EchoTime), with magnitude1",
     writes="fmap/fieldmap and its magnitude",
-    algorithm="the first phase difference unwrapped in space, then a weighted line through the phases "
+    algorithm="the phase difference of the two closest echoes unwrapped in space, "
+    "then a weighted line through the phases "
     "of all echoes",
     references=("Abdul-Rahman et al. 2007, Applied Optics 46:6623",),
     fit=fit,
     kernels=("phase_slope",),
     limits="The median of each connected part is put within half a wrap of 0 Hz. The sign is the vendor's. "
-    "The odd-even "
-    "offset of bipolar readouts is not removed. Unwrapping holds the whole image in memory.",
+    "Where three evenly spaced echoes show a bipolar readout's odd-even offset, the odd ones are used; "
+    "otherwise it is not removed. Above 8.4 million voxels, small blocks are unwrapped in place of voxels.",
 )
 STAGE = Stage("B0", (B0,), plan, provides=("fieldmap",), also_writes=("magnitude",))

@@ -64,7 +64,7 @@ def fit_megre(workspace: "Workspace") -> "Maps":
 
 def plan_t1rho(collection: Collection, session: Session) -> list[Job]:
     series = pair_parts(collection)
-    times = sorted_times(series.collection, "SpinLockTime", units.SHORT_DELAY)
+    times = sorted_times(series.collection, "SpinLockTime", units.SPIN_LOCK_TIME)
     if series.collection.has(key := "SpinLockFrequency"):
         series.collection.constant(key, series.collection.numbers(key))
     inputs = series.inputs(scan=lambda member: f"tsl{member.metadata['SpinLockTime']:g}")

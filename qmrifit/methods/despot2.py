@@ -1,6 +1,7 @@
 """DESPOT2 and DESPOT2-FM: T2 from balanced SSFP, with T1 known."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -30,8 +31,18 @@ def is_unsigned(increments: Sequence[float]) -> bool:
     return all(abs(math.sin(increment - increments[0])) < 1e-3 for increment in increments)
 
 
-def determines_t2(increments: Sequence[float]) -> bool:
-    return is_unsigned(increments) or len(set(increments)) > 2
+def ambiguity(flips: Sequence[float], increments: Sequence[float]) -> str:
+    """Why several increments leave more than one T2 that fits exactly, and the cure; or nothing."""
+    angles = Counter(increment for _, increment in set(zip(flips, increments)))
+    if angles.total() < 4:
+        return "there are fewer than four different pairs of flip angle and phase increment. Add some."
+    if len(angles) == 2 and not is_unsigned(increments):
+        return "the two phase increments are not 180 degrees apart. Add a third."
+    if len(angles) == 2 and min(angles.values()) < 2:
+        return (
+            "one of the two phase increments has a single flip angle. Add a second, or leave that image out."
+        )
+    return ""
 
 
 def model(flips: Sequence[float], trs: Sequence[float], increments: Sequence[float]) -> VoxelModel:
@@ -39,6 +50,8 @@ def model(flips: Sequence[float], trs: Sequence[float], increments: Sequence[flo
     turns = np.array(increments, float)
     one = bool(np.all(np.cos(turns - turns[0]) > 1 - 1e-9))
     by_cosine = is_unsigned(increments)
+    # With a single angle at some increments, the valleys are narrow.
+    fine = 2 if not by_cosine and len(flips) < 2 * len(set(increments)) else 1
     if one:
         phases = np.zeros(1)
     elif by_cosine:
@@ -46,8 +59,8 @@ def model(flips: Sequence[float], trs: Sequence[float], increments: Sequence[flo
             turns -= turns[0]
         phases = np.pi * np.sin(np.linspace(np.pi / 2, 0, _PHASE_NODES // 2 + 1)) ** 2
     else:
-        phases = np.linspace(-np.pi, np.pi, _PHASE_NODES, endpoint=False) + 0.02
-    log_t2 = np.linspace(math.log(max(1e-3, max(trs) / 4)), math.log(15.0), _T2_NODES)
+        phases = np.linspace(-np.pi, np.pi, _PHASE_NODES * fine**2, endpoint=False) + 0.02
+    log_t2 = np.linspace(math.log(max(1e-3, max(trs) / 4)), math.log(15.0), _T2_NODES * fine)
     e2 = np.exp(-np.array(trs)[:, None, None] / np.exp(log_t2)) * np.ones((phases.size, 1))
     cosines = np.cos(turns[:, None, None] + phases[:, None])
     tables = (
@@ -56,7 +69,7 @@ def model(flips: Sequence[float], trs: Sequence[float], increments: Sequence[flo
         *(e2**2, e2 * cosines, np.sqrt(e2 * (1 - 2 * e2 * cosines + e2**2))),
     )
     outputs = ("T2map", "R2map", "M0map", "B0map")
-    return VoxelModel("ssfp", tables, outputs, parameters=3 - one, work=phases.size * (2 * _T2_NODES + 3))
+    return VoxelModel("ssfp", tables, outputs, parameters=3 - one, work=phases.size * (2 * log_t2.size + 3))
 
 
 def _find_t1(images: Collection, session: Session, method: str) -> Source:
@@ -100,15 +113,12 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         )
     else:
         images.constant("RepetitionTimeExcitation", trs)
-        if len(set(zip(flips, increments))) < 4:
+        if cause := ambiguity(flips, radians):
             raise images.refuse(
-                "DESPOT2-FM needs at least four different pairs of FlipAngle and phase increment. Add some."
+                f"with {key} of {listed(increments)}, two values of T2 fit equally well: {cause}"
             )
-        if not determines_t2(radians):
-            raise images.refuse(
-                f"with {key} of {listed(sorted(set(increments)))} alone, two values of T2 fit equally well. "
-                "Add a third increment, or use two that are 180 degrees apart."
-            )
+        if len(set(increments)) > 2 and len(set(zip(flips, increments))) < 6:
+            images.notes.warn("With so few images, a wrong T2 fits nearly as well at some off-resonances.")
         band = 1 / trs[0]
         if not is_unsigned(radians):
             text = (
@@ -182,7 +192,7 @@ DESPOT2_FM = replace(
     DESPOT2,
     name="DESPOT2-FM",
     title="Phase-cycled balanced SSFP T2 mapping (DESPOT2-FM)",
-    takes="as DESPOT2, with one TR, and two increments 180° apart or three or more",
+    takes="as DESPOT2, with one TR, and two increments 180° apart with two angles each, or three or more",
     writes="T2map, R2map, M0map, B0map (the off-resonance in Hz)",
     algorithm="grid search over T2 and off-resonance, then nonlinear least squares on the balanced "
     "SSFP equation "

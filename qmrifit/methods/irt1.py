@@ -90,6 +90,20 @@ def _is_signed(collection: Collection) -> bool:
     return all(member.part == "real" for member in collection.members)
 
 
+def _require_one_phase(workspace: "Workspace", parts: np.ndarray) -> None:
+    """Three times leave no magnitude fit to fall back on. A recovery keeps to one line through zero."""
+    real, imaginary = np.split(np.nan_to_num(parts, posinf=0, neginf=0).astype(float), 2)
+    values = real + 1j * imaginary
+    power = (np.abs(values) ** 2).sum(axis=0)
+    across = np.sqrt(np.maximum(power - np.abs((values**2).sum(axis=0)), 0) / 2)
+    noise = workspace.air.noise if workspace.air else 0.0
+    if np.median(across) > max(0.1 * np.median(np.sqrt(power)), 3 * noise):
+        raise workspace.refuse(
+            "the inversions do not share one phase reference, and three magnitudes cannot give T1. "
+            "Add a fourth inversion time."
+        )
+
+
 def fit(workspace: "Workspace") -> "Maps":
     times, wish = workspace.protocol["inversion_times"], workspace.settings["data"]
     stored = workspace.magnitudes() or workspace.volumes()
@@ -103,7 +117,9 @@ def fit(workspace: "Workspace") -> "Maps":
             for part in (np.cos, np.sin)
             for pair in zip(stored, phases)
         ]
-        if wish == "auto" and len(set(times)) > 3:
+        if len(set(times)) == 3:
+            _require_one_phase(workspace, workspace.sample(signals))
+        elif wish == "auto":
             whole = evaluate(model(times, data), workspace.sample(signals), residuals=True)
             plain = evaluate(model(times), values, residuals=True)
             # Noise alone leaves the two residuals alike; a drifting phase reference does not.

@@ -120,11 +120,22 @@ def read_protocol(
     return images, inputs + [as_input(member, "UNIT1") for member in uniform], protocol
 
 
+def _require_one_echo_time(pair: Collection) -> None:
+    times = [as_input(member).metadata.get("EchoTime") for member in pair.members]
+    if times[0] and times[1] and abs(times[0] - times[1]) > 2e-4:
+        raise pair.refuse(
+            f"EchoTime differs between the inversions ({listed([times[0], times[1]])} s), so off-resonance "
+            f"turns one against the other and the sign of the first is lost. {pair.cure('EchoTime')}"
+        )
+
+
 def _read_echoes(first: Collection, second: Collection, is_complex: bool) -> dict[str, Any]:
     if len(first.members) > 1:
         first.sort(first.times("EchoTime", units.GRADIENT_ECHO_TIME))
         first.notes.assume("Only the first echo of the first inversion is used.")
     if len(second.members) == 1:
+        if is_complex:
+            _require_one_echo_time(first.view([first.members[0], *second.members]))
         return {"echo_times": [0.0], "first_echo_time": 0.0}
     second.sort(second.times("EchoTime", units.GRADIENT_ECHO_TIME))
     times = second.numbers("EchoTime")
@@ -135,6 +146,12 @@ def _read_echoes(first: Collection, second: Collection, is_complex: bool) -> dic
         )
         return {"echo_times": times, "first_echo_time": times[0]}
     own = first.times("EchoTime", units.GRADIENT_ECHO_TIME)[0]
+    gap = times[1] - times[0]
+    if is_complex and math.cos(2 * math.pi * (own - times[0]) / gap) < -0.9:
+        first.notes.warn(
+            f"With these echo times, T1 is wrong where the field is more than {0.5 / gap:.0f} Hz "
+            "off resonance."
+        )
     return {"echo_times": times, "first_echo_time": own if is_complex else times[0]}
 
 
@@ -241,6 +258,7 @@ MP2RAGE_ME = replace(
     algorithm=f"{MP2RAGE.algorithm}; nonlinear least squares for R2* on the second block's echoes",
     references=(*MP2RAGE.references, "Caan et al. 2019, Human Brain Mapping (MP2RAGEME)"),
     parent="MP2RAGE",
-    limits="",
+    limits="If the blocks' first echo times differ, complex data need a field within 1 / (echo spacing) "
+    "of resonance.",
 )
 STAGE = Stage("MP2RAGE", (MP2RAGE, MP2RAGE_ME), plan, provides=("T1map",), also_writes=("R1map", "M0map"))

@@ -73,7 +73,12 @@ def read_blocks(workspace: "Workspace", prefix: str = "") -> Blocks:
 
         def sign_at_one_echo_time(difference: np.ndarray, early: np.ndarray, late: np.ndarray) -> np.ndarray:
             advance = (late - early + np.pi) % (2 * np.pi) - np.pi
-            return np.arccos(np.sign(np.cos(difference - steps * advance)))
+            # The advance may have wrapped. The right one leaves the blocks in phase or opposed.
+            plain, wrapped = (
+                np.cos(difference - steps * angle)
+                for angle in (advance, advance - np.copysign(2 * np.pi, advance))
+            )
+            return np.arccos(np.sign(np.where(np.abs(wrapped) > np.abs(plain) + 0.05, wrapped, plain)))
 
         turn = Formula(sign_at_one_echo_time, turn, *second_phases[:2])
         workspace.notes.corrected("The second inversion was extrapolated to the echo time of the first.")

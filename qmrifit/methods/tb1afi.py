@@ -36,9 +36,14 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         images.notes.warn(
             f"acq-tr2 has the shorter {key}, against the convention: the sidecars are followed."
         )
-    protocol = {"flip": math.radians(images.constant("FlipAngle", images.flip_angles())), "trs": trs}
+    flip = math.radians(images.constant("FlipAngle", images.flip_angles()))
+    # The second signal passes through zero there.
+    if (largest := 100 * math.acos(-trs[0] / trs[1]) / flip) < 140:
+        images.notes.warn(f"At this FlipAngle, a B1 above {largest:.0f} % reads too low.")
     reason = f"TB1AFI with TRs of {trs[0]:g} and {trs[1]:g} s."
-    return [session.job("TB1AFI", images, reason, series.inputs(), transmit.OUTPUTS, protocol)]
+    return [
+        session.job("TB1AFI", images, reason, series.inputs(), transmit.OUTPUTS, {"flip": flip, "trs": trs})
+    ]
 
 
 def fit(workspace: "Workspace") -> "Maps":
@@ -66,6 +71,7 @@ TB1AFI = Method(
     fit=fit,
     kernels=("afi",),
     settings=(transmit.SMOOTHING,),
-    limits="It assumes perfect spoiling, and repetition times well below T1.",
+    limits="It assumes perfect spoiling, and repetition times well below T1. An actual angle above "
+    "acos(-TR1/TR2), about 100°, reads too low.",
 )
 STAGE = Stage("TB1AFI", (TB1AFI,), plan, provides=("TB1map",))

@@ -87,7 +87,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     if not (t1 := settings["t1"]):
         t1 = 1.633 if images.is_high_field else 1.192
         images.notes.assume(f"T1 is taken as {t1} s during the mixing time.")
-    mixing_time = images.constant("MixingTime", images.times("MixingTime", units.SHORT_DELAY))
+    mixing_time = images.constant("MixingTime", images.times("MixingTime", units.MIXING_TIME))
     unwarping, needs = _plan_unwarping(images, session)
     protocol = {
         "flips": [math.radians(angle) for angle in degrees[:half]],

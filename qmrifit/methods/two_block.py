@@ -152,6 +152,14 @@ def block_signals(
     return first, second
 
 
+def _main_fall(ratio: np.ndarray) -> tuple[int, int]:
+    """The ends of the stretch that falls furthest. Where T1 is near TR, the ratio may ripple before it."""
+    breaks = np.flatnonzero((np.diff(ratio) > 1e-7) | (ratio[1:] < -1e3))
+    starts, stops = np.r_[0, breaks + 1], np.r_[breaks, ratio.size - 1]
+    best = np.argmax(np.arctan(ratio[starts]) - np.arctan(ratio[stops]))
+    return int(starts[best]), int(stops[best])
+
+
 def ratio_model(
     signals: tuple[np.ndarray, np.ndarray],
     rows: np.ndarray,
@@ -166,10 +174,6 @@ def ratio_model(
     """
     first, second = signals
     ratio = np.where(second > 0, first / np.where(second > 0, second, 1), -1e30)
-    columns = np.arange(log_columns.size - 1)
-    starts = np.argmax(ratio, axis=1)
-    rises = (columns >= starts[:, None]) & ((np.diff(ratio) > 1e-7) | (ratio[:, 1:] < -1e3))
-    stops = np.where(rises.any(axis=1), np.argmax(rises, axis=1), log_columns.size - 1)
     axes = (
         rows[0],
         rows[1] - rows[0],
@@ -182,7 +186,7 @@ def ratio_model(
     tables = (
         axes,
         ratio,
-        np.c_[starts, stops],
+        [_main_fall(row) for row in ratio],
         np.hypot(first, second),
         echo_times,
         (0, len(echo_times)),
