@@ -2,8 +2,9 @@
 
 The trains are even in d = 180 degrees - angle, so d^2 is fitted: it has no flat end at 180 degrees.
 
-Tables: first ln T2, its step, the T2 nodes, the step of d, the d nodes, the starts for each d; trains by d
-and T2, with a spare node beyond each end; group edges; (ln T2, d) of the starts; their unit trains.
+Tables: first ln T2, its step, the T2 nodes, the step of d, the d nodes, the starts for each d, the ln T2
+below which a result is in doubt; trains by d and T2, with a spare node beyond each end; group edges;
+(ln T2, d) of the starts; their unit trains.
 Outputs: T2, R2, S0, the angle in degrees.
 """
 
@@ -17,8 +18,6 @@ from qmrifit.kernels.solver import least_squares
 from qmrifit.kernels.status import FITTED, NO_SIGNAL
 
 _Weights = tuple[float, float, float, float]
-# In ln T2 above the lower bound: two and a half times the first echo time.
-_SHORT = 1.6
 # By how many noise variances a fit at a lower angle must lower the sum of squares.
 _VARIANCES = 8.0
 # By what factor a fit that gives no estimate must lower it.
@@ -75,7 +74,7 @@ def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve:
     d_bounds = (1e-8, (axes[3] * (axes[4] - 3.0)) ** 2)
     columns, total = int(axes[5]), dot(y, y)
     best_cost, best_status = math.inf, NO_SIGNAL
-    # A very short T2 at a low angle mimics a longer one near 180 degrees. So after a short result every
+    # A shorter T2 at a low angle can mimic a longer one near 180 degrees. So after a doubtful result every
     # angle gets a start, from 180 degrees down, and a lower one must fit better than noise could make it.
     for row in range(-1, unit_trains.size // (n * columns)):
         first = max(row, 0) * columns
@@ -84,7 +83,7 @@ def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve:
         status, log_t2, d_squared, explained = _solve(
             y, table(tables, 2), tables, start, t2_bounds, d_bounds, work, amplitude, fitted
         )
-        if row < 0 and log_t2 < axes[0] + _SHORT:
+        if row < 0 and log_t2 < axes[6]:
             continue
         cost = max(total - explained, 0.0)
         margin = 1.0 + _VARIANCES / max(n - 3, 1) if status == FITTED else _MARGIN_OF_FAILURE

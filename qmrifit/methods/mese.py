@@ -37,7 +37,9 @@ def epg_model(spacing: float, numbers: Sequence[int], t1: float = 0.0) -> VoxelM
     trains = echo_trains(np.exp(log_t2), np.pi - shortfall, spacing, numbers, t1)
     starts = trains[3:-1:7, 2:-1:3].reshape(-1, len(numbers))
     places = np.stack(np.meshgrid(log_t2[2:-1:3], shortfall[3:-1:7]), axis=-1)
-    axes = (log_t2[1], t2_step, log_t2.size, angle_step, shortfall.size, places.shape[1])
+    # The first echo is what tells a low angle from a long T2.
+    doubtful = math.log(2.5 * spacing) if numbers[0] == 1 else math.inf
+    axes = (log_t2[1], t2_step, log_t2.size, angle_step, shortfall.size, places.shape[1], doubtful)
     tables = (axes, trains, (0, len(numbers)), places, starts / np.linalg.norm(starts, axis=1, keepdims=True))
     return VoxelModel("echo_train", tables, ("T2map", "R2map", "S0map", "RefocusingAngle"), parameters=3)
 
@@ -123,8 +125,8 @@ MESE = Method(
     "which scales "
     "S0 alone. At 120°, a true T1 far from the assumed one moves a long T2 by up to 6 %. Separately acquired "
     "single echoes have no stimulated echoes: fit them with model=exponential. "
-    "Below 2.5 times the first echo "
-    "time, T2 and the angle can mimic each other: the higher angle is taken unless a lower clearly "
+    "Below 2.5 echo spacings, or without the first echo, "
+    "T2 and the angle can mimic each other: the higher angle is taken unless a lower clearly "
     "fits better.",
 )
 STAGE = Stage("MESE", (MESE,), plan, also_writes=("T2map", "R2map", "S0map"))
