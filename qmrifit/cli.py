@@ -24,9 +24,8 @@ def build_parser() -> argparse.ArgumentParser:
         usage="qmrifit BIDS_DIR OUT_DIR {participant,group} [options]",
         description="Find a BIDS dataset's quantitative MRI collections, fit them, "
         "and write the maps as a derivative.",
-        epilog="Every long option also takes its _ spelling. Exit status: 0, everything was fitted; 1, "
-        "a collection "
-        "failed and the rest was written; 2, wrong usage or nothing to fit.",
+        epilog="Every long option also takes its _ spelling. Exit status: 0, everything was fitted; 1, a "
+        "collection failed and the rest was written; 2, wrong usage or nothing to fit.",
         allow_abbrev=False,
     )
     parser.add_argument("bids_dir", metavar="BIDS_DIR", help="the raw dataset, which is only read")

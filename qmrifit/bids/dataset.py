@@ -132,9 +132,8 @@ class Dataset:
                 merged[key], origins[key] = value, sidecar
         for key, (first, second) in conflicts.items():
             raise CollectionError(
-                f"{first} and {second} both apply to {basename(file.path)} and give different "
-                f"values of {key}. "
-                f"Keep {key} in one of them, or give the image a sidecar of its own."
+                f"{first} and {second} both apply to {basename(file.path)} and give different values of "
+                f"{key}. Keep {key} in one of them, or give the image a sidecar of its own."
             )
         return merged
 

@@ -156,9 +156,8 @@ B0 = Method(
     "B0 field mapping",
     takes="phasediff (EchoTime1, EchoTime2), or phase1 and phase2 (EchoTime), with magnitude1",
     writes="fmap/fieldmap and its magnitude",
-    algorithm="the phase difference of the two closest echoes unwrapped in space, "
-    "then a weighted line through the phases "
-    "of all echoes",
+    algorithm="the phase difference of the two closest echoes unwrapped in space, then a weighted line "
+    "through the phases of all echoes",
     references=("Abdul-Rahman et al. 2007, Applied Optics 46:6623",),
     fit=fit,
     kernels=("phase_slope",),

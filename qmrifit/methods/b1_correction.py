@@ -29,9 +29,8 @@ def transmit_ratio(workspace: "Workspace") -> Volume:
         nominal = 1.0 if median < 10 else 100.0
         if not 0.3 < median / nominal < 2.0 or "deg" in str(source.input.metadata.get("Units", "")).lower():
             raise CollectionError(
-                f"{path}: its median inside the object is {median:.4g}, "
-                "and it is neither a ratio nor in percent. "
-                "State the value that means the nominal angle with --option TB1map.nominal=VALUE."
+                f"{path}: its median inside the object is {median:.4g}, and it is neither a ratio nor in "
+                "percent. State the value that means the nominal angle with --option TB1map.nominal=VALUE."
             )
         workspace.notes.assume(
             f"{path} has a median of {median:.3g}: it is read "

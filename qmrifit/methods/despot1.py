@@ -111,9 +111,8 @@ DESPOT1 = Method(
     fit=fit,
     kernels=("spgr",),
     settings=(*spoiling.SETTINGS, NOISE, RICIAN),
-    limits="An error of 5 % in B1 is 10 % in T1. M0 holds the receive profile, "
-    "and with one echo its T2* decay. "
-    "The spoiling correction is fitted for T1 from 0.5 to 2 s, and changes T1 and R1 only.",
+    limits="An error of 5 % in B1 is 10 % in T1. M0 holds the receive profile, and with one echo its T2* "
+    "decay. The spoiling correction is fitted for T1 from 0.5 to 2 s, and changes T1 and R1 only.",
 )
 STAGE = Stage(
     "VFA", (DESPOT1,), plan, provides=("T1map",), also_writes=("R1map", "M0map"), select=spoiled_series

@@ -194,14 +194,12 @@ DESPOT2_FM = replace(
     title="Phase-cycled balanced SSFP T2 mapping (DESPOT2-FM)",
     takes="as DESPOT2, with one TR, and two increments 180° apart with two angles each, or three or more",
     writes="T2map, R2map, M0map, B0map (the off-resonance in Hz)",
-    algorithm="grid search over T2 and off-resonance, then nonlinear least squares on the balanced "
-    "SSFP equation "
-    "from each of the best minima, with T1 fixed",
+    algorithm="grid search over T2 and off-resonance, then nonlinear least squares on the balanced SSFP "
+    "equation from each of the best minima, with T1 fixed",
     references=("Deoni 2009, doi:10.1002/jmri.21849",),
     parent="DESPOT2",
-    limits="The off-resonance is aliased at 1/TR, and with 0° and 180° alone it is unsigned. "
-    "Finite pulses and "
-    "magnetisation transfer are not modelled.",
+    limits="The off-resonance is aliased at 1/TR, and with 0° and 180° alone it is unsigned. Finite pulses "
+    "and magnetisation transfer are not modelled.",
 )
 STAGE = Stage(
     "VFA", (DESPOT2, DESPOT2_FM), plan, select=balanced_series, also_writes=("T2map", "R2map", "M0map")

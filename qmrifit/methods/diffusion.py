@@ -56,9 +56,8 @@ def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
         collection.notes.corrected("The three isotropic terms of third order in b were fitted too.")
     elif order == 2:
         collection.notes.assume(
-            f"The log signal is taken to be quadratic in b up to {b.max() / B_UNIT:.0f} s/mm², "
-            "so microscopic "
-            "FA reads low where tracts cross. QTI.order=3 has less of that bias, and more noise."
+            f"The log signal is taken to be quadratic in b up to {b.max() / B_UNIT:.0f} s/mm², so "
+            "microscopic FA reads low where tracts cross. QTI.order=3 has less of that bias, and more noise."
         )
     if method == "DTI":
         used = tensor_design.low_b(tensors, session.settings["DTI"]["max_b"], collection.notes)

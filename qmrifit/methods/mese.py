@@ -121,12 +121,10 @@ MESE = Method(
         NOISE,
         RICIAN,
     ),
-    limits="One angle stands for the whole slice profile. The excitation is taken as half of it, "
-    "which scales "
-    "S0 alone. At 120°, a true T1 far from the assumed one moves a long T2 by up to 6 %. Separately acquired "
-    "single echoes have no stimulated echoes: fit them with model=exponential. "
-    "Below 2.5 echo spacings, or without the first echo, "
-    "T2 and the angle can mimic each other: the higher angle is taken unless a lower clearly "
-    "fits better.",
+    limits="One angle stands for the whole slice profile. The excitation is taken as half of it, which "
+    "scales S0 alone. At 120°, a true T1 far from the assumed one moves a long T2 by up to 6 %. Separately "
+    "acquired single echoes have no stimulated echoes: fit them with model=exponential. Below 2.5 echo "
+    "spacings, or without the first echo, T2 and the angle can mimic each other: the higher angle is taken "
+    "unless a lower clearly fits better.",
 )
 STAGE = Stage("MESE", (MESE,), plan, also_writes=("T2map", "R2map", "S0map"))

@@ -139,9 +139,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     suffixes += ["R2starmap"] * multi_echo
     if missing and (is_mts or not suffixes):
         raise images.refuse(
-            f"the {missing} image is missing: {method} needs MTState true (MTw), "
-            "and false at a low (PDw) and a "
-            "high FlipAngle (T1w). Add it."
+            f"the {missing} image is missing: {method} needs MTState true (MTw), and false at a low (PDw) "
+            "and a high FlipAngle (T1w). Add it."
         )
     if missing:
         images.notes.warn(

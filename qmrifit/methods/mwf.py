@@ -50,9 +50,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         times = sorted_times(series.collection, "EchoTime", units.SPIN_ECHO_TIME)
         if len(times) < FEWEST_ECHOES or (train := echo_numbers(times)) is None:
             raise collection.refuse(
-                f"MWF needs {FEWEST_ECHOES} or more echoes, evenly spaced from time 0, "
-                f"but EchoTime is {listed(times)}. "
-                "--method MESE fits one T2."
+                f"MWF needs {FEWEST_ECHOES} or more echoes, evenly spaced from time 0, but EchoTime is "
+                f"{listed(times)}. --method MESE fits one T2."
             )
     except CollectionError:
         # MESE reports what is wrong with the collection, so this is news only to those who asked for MWF.
@@ -136,8 +135,7 @@ MWF = Method(
         Setting("spectrum", False, "Also write the spectrum and each window's mean T2."),
         T1,
     ),
-    limits="Regularisation lowers MWF, the more so at low SNR: "
-    "compare only maps made with the same settings. "
-    "MWF has no standard error.",
+    limits="Regularisation lowers MWF, the more so at low SNR: compare only maps made with the same "
+    "settings. MWF has no standard error.",
 )
 STAGE = Stage("MESE", (MWF,), plan)

@@ -28,9 +28,8 @@ def model(method: str, flip: float) -> VoxelModel:
 
 def _cure(method: str) -> str:
     return (
-        "FlipAngle must be the angle of the preparation pulse, not of the readout. "
-        "Look it up in the protocol "
-        f"(often 80 or 90 degrees), and pass --set {method}.FlipAngle=VALUE."
+        "FlipAngle must be the angle of the preparation pulse, not of the readout. Look it up in the "
+        f"protocol (often 80 or 90 degrees), and pass --set {method}.FlipAngle=VALUE."
     )
 
 

@@ -52,9 +52,8 @@ def fit(workspace: "Workspace") -> "Maps":
     # Smoothing would spread the few voxels that noise makes valid over the whole of a swapped pair.
     if (ratio := workspace.median_ratio(signals[1], signals[0])) >= 1:
         raise workspace.refuse(
-            f"the image of the longer TR is the brighter ({ratio:.2f} times), which AFI cannot give. "
-            "The images, "
-            "or their RepetitionTimeExcitation, are swapped: exchange them."
+            f"the image of the longer TR is the brighter ({ratio:.2f} times), which AFI cannot give. The "
+            "images, or their RepetitionTimeExcitation, are swapped: exchange them."
         )
     return transmit.finish(workspace, workspace.fit(model(**workspace.protocol), signals), signals[0])
 

@@ -113,9 +113,8 @@ def _unwarp(workspace: "Workspace", maps: "Maps", anatomy: Volume) -> tuple["Map
     )
     if opposite < 0.8 * stated:
         workspace.notes.warn(
-            "The B1 map is not unwarped: the opposite of PhaseEncodingDirection matches the field "
-            "map's magnitude "
-            "better. Check it, and correct it with --set."
+            "The B1 map is not unwarped: the opposite of PhaseEncodingDirection matches the field map's "
+            "magnitude better. Check it, and correct it with --set."
         )
         return maps, anatomy
     b1 = maps["TB1map"].array()

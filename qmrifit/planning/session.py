@@ -97,9 +97,8 @@ class Session:
     def mention_other_spaces(self, collection: Collection, supplied: Sequence[BidsFile]) -> None:
         if supplied and not any(file.name.entities.get("space") in _NATIVE_SPACES for file in supplied):
             collection.notes.warn(
-                f"bids:{supplied[0].dataset}:{supplied[0].path} is not used, "
-                "because its space may not be the "
-                "scanner's. If it is, drop space- from its name."
+                f"bids:{supplied[0].dataset}:{supplied[0].path} is not used, because its space may not be "
+                "the scanner's. If it is, drop space- from its name."
             )
 
     def ready(self, files: Iterable[BidsFile]) -> list[Candidate]:
