@@ -208,3 +208,10 @@ def test_a_filter_on_acq_keeps_a_map_whose_acq_is_a_role(small, raw, tmp_path):
     small.vfa(entities={"acq": "fast"}), small.vfa(entities={"acq": "slow"}), small.tb1afi()
     (tmp_path / "filter.json").write_text('{"acquisition": "fast"}')
     assert chosen(raw, bids_filter_file=tmp_path / "filter.json") == ["sub-01_TB1map.nii.gz"]
+
+
+def test_a_supplied_map_replaces_only_the_one_of_its_name(small, raw, tmp_path):
+    crossed(small)
+    Scanner(tmp_path / "other", shape=(8, 8, 8)).tb1map(entities={"run": "1"})
+    jobs = qmrifit.plan(raw, derivatives=tmp_path / "other").jobs
+    assert [job.needs["B1"].input.dataset for job in jobs if job.needs] == ["", "other"]

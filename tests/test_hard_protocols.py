@@ -147,3 +147,8 @@ def test_long_times_that_are_possible_stay_in_seconds(small, raw):
     jobs = qmrifit.plan(raw).jobs
     assert len(jobs) == 3
     assert not any("milliseconds" in text for job in jobs for text in job.notes.warnings)
+
+
+def test_one_tr_in_milliseconds_beside_one_in_seconds(small, raw):
+    edit_sidecar(small.vfa((3, 20), 0.008).files[1], RepetitionTimeExcitation=8)
+    assert qmrifit.plan(raw).jobs[0].protocol["trs"] == [0.008, 0.008]

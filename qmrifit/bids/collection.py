@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 from qmrifit.bids import units
@@ -119,7 +120,10 @@ class Collection:
         trs = self.numbers(key)
         echoes = [as_number(member.metadata.get("EchoTime")) or 0.0 for member in self.members]
         slow = min(trs) < 1.5 or any(tr / 1000 < echo < 0.1 for tr, echo in zip(trs, echoes))
-        return self.times(key, (0.001, 10.0) if slow and max(trs) <= 10 else units.EXCITATION_TR)
+        mixed = any(longer > 100 * shorter for shorter, longer in pairwise(sorted(trs)))
+        return self.times(
+            key, (0.001, 10.0) if slow and not mixed and max(trs) <= 10 else units.EXCITATION_TR
+        )
 
     def mt_states(self) -> list[bool]:
         by_role = {"mton": True, "mtw": True, "mtoff": False, "pdw": False, "t1w": False}

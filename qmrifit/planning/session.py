@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from posixpath import basename
 from typing import Any
 
 from qmrifit.bids.collection import Collection, Member
@@ -141,17 +142,17 @@ class Session:
         return remaining[0].source
 
     def _note_other_labels(self, collection: Collection, chosen: Candidate, what: str) -> None:
-        labels = collection.entities
+        labels, name = collection.entities, f"The {what} {basename(chosen.path)}"
         if chosen.entities.get("ses") not in (None, labels.get("ses")):
             collection.notes.warn(
-                f"The {what} {chosen} is from another session, as its IntendedFor asks. "
+                f"{name} is from another session, as its IntendedFor asks. "
                 "It is wrong if the participant left the scanner in between."
             )
         if chosen.is_intended_for(collection):
             return
         for key in chosen.conflicts(labels):
             label = chosen.entities[key]
-            text = f"The {what} {chosen} has {key}-{label}, not {key}-{labels[key]}, but no other applies."
+            text = f"{name} has {key}-{label}, not {key}-{labels[key]}, but is used as the nearest match."
             # A label that another collection bears suggests that the map is that one's.
             taken = any(
                 family_of(file.name) == collection.family
@@ -163,5 +164,8 @@ class Session:
     def supplied_or_own(self, collection: Collection, suffix: str, own: list[Candidate]) -> list[Candidate]:
         """Maps from --derivatives come first, unless they belong to another run or acquisition."""
         supplied = self.narrow(collection, self.derived_maps(suffix))
-        foreign = all(not item.intended_for and item.conflicts(collection.entities) for item in supplied)
+        # A supplied map stands in for the own one whose labels it bears.
+        named = [item.entities for item in own if item.is_intended_for(collection)]
+        labels = named[0] if len(named) == 1 else collection.entities
+        foreign = all(not item.intended_for and item.conflicts(labels) for item in supplied)
         return supplied if supplied and not (foreign and own) else own
