@@ -13,8 +13,8 @@ from qmrifit.kernels.jit import Array, dot, inline, jit, part, table
 from qmrifit.kernels.solver import least_squares
 from qmrifit.kernels.status import NO_SIGNAL
 
-# As a share of the largest magnitude.
-_CLOSE = 0.1
+# As a share of the time since the first image.
+_CLOSE = 0.15
 
 
 @inline
@@ -65,15 +65,15 @@ def _near_null(y: Array, delays: Array) -> tuple[int, int]:
 
     That is the smallest; but noise can reorder those at equal or close times, so they count too.
     """
-    n, null, zeros, peak = delays.size, 0, 0, 0.0
+    n, null, zeros = delays.size, 0, 0
     for i in range(n):
-        zeros, peak = zeros + (y[i] <= 0.0), max(peak, y[i])
+        zeros += y[i] <= 0.0
         if y[i] < y[null]:
             null = i
-    first, last, close = null, null, y[null] + _CLOSE * peak
-    while first > 0 and (y[first - 1] < close or delays[first - 1] == delays[first]):
+    first, last, reach = null, null, _CLOSE * delays[null]
+    while first > 0 and delays[null] - delays[first - 1] <= reach:
         first -= 1
-    while last < n - 1 and (y[last + 1] < close or delays[last + 1] == delays[last]):
+    while last < n - 1 and delays[last + 1] - delays[null] <= reach:
         last += 1
     return (-1 if 2 * zeros >= n else first), last
 
