@@ -372,7 +372,7 @@ def b0(signals: ArrayLike, echo_times: ArrayLike, *, mask: _Mask = None) -> Maps
     rows, times = sorted_by(images(signals, keep_complex=True), echo_times, "echo_times", 2)
     phases = [np.angle(row) for row in rows]
     inside = (rows[0] != 0) & np.asarray(True if mask is None else mask, bool)
-    order = _b0.echo_order(times, _b0.is_bipolar(np.array([phase[inside] for phase in phases[:3]]), times))
+    order = _b0.echo_order(times, _b0.is_bipolar([row * inside for row in rows[:3]], times))
     advance = unwrap(phases[order[1]] - phases[order[0]], inside)
     columns = [*(np.abs(rows[echo]) for echo in order), *(phases[echo] for echo in order), advance]
     return apply(_b0.model([times[echo] for echo in order]), columns, [], mask, ("fieldmap",))

@@ -175,7 +175,6 @@ def test_intended_for_is_followed_into_another_session(raw, out):
     assert any("from another session" in text for text in fit(raw, out).warnings)
     assert sidecar(out, "T1map")["BasedOn"][-1].startswith("ses-b/fmap/")
     first.tb1map()
-    edit_sidecar(find(raw, "TB1map"), IntendedFor="ses-a/anat/sub-01_ses-a_flip-1_VFA.nii.gz")
     assert chosen(raw) == ["sub-01_ses-a_TB1map.nii.gz"]
 
 
@@ -215,3 +214,13 @@ def test_a_supplied_map_replaces_only_the_one_of_its_name(small, raw, tmp_path):
     Scanner(tmp_path / "other", shape=(8, 8, 8)).tb1map(entities={"run": "1"})
     jobs = qmrifit.plan(raw, derivatives=tmp_path / "other").jobs
     assert [job.needs["B1"].input.dataset for job in jobs if job.needs] == ["", "other"]
+
+
+def test_names_without_a_session_are_told_apart_by_their_folders(raw):
+    for label in "ab":
+        Scanner(raw, session=label, shape=(8, 8, 8)).vfa()
+    (path,) = Scanner(raw, session="a", shape=(8, 8, 8)).tb1map().files
+    edit_sidecar(path, IntendedFor="ses-a/anat/sub-01_flip-1_VFA.nii.gz")
+    for path in list(raw.glob("sub-01/*/*/*")):
+        path.rename(path.with_name(path.name.replace("_ses-a", "").replace("_ses-b", "")))
+    assert chosen(raw) == ["sub-01_TB1map.nii.gz", None]

@@ -7,6 +7,7 @@ from helpers import edit_image, edit_sidecar, error, fit, load, refusal, sidecar
 import qmrifit
 from qmrifit.images import unwrapping
 from qmrifit.images.phase import phase_scale
+from qmrifit.methods import b0
 from qmrifit.simulate import Phantom, Scanner
 from qmrifit.simulate.sequences_echo import cpmg, spin_and_stimulated_echo
 
@@ -60,6 +61,7 @@ def test_mp2rage_blocks_may_begin_at_different_echo_times(raw, out):
     for path in raw.rglob("*inv-2*"):
         if "echo-1" in path.name:
             path.unlink()
+    turn_phase(phase_files(scan)[0], 0.5)
     fit(raw, out)
     white = scan.tissue.label == 4
     assert np.abs(scan.tissue.off_resonance[white]).max() > 62
@@ -111,6 +113,45 @@ def test_a_field_from_uneven_or_bipolar_echoes(times, offset):
     assert qmrifit.fit.b0(signals, times)["fieldmap"] == pytest.approx(field[..., 0], abs=0.01)
 
 
+def test_air_and_noise_are_not_taken_for_a_bipolar_readout():
+    times, random = 0.005 * np.arange(1, 5), np.random.default_rng(0)
+    signals = random.normal(size=(60, 60, 4)) + 1j * random.normal(size=(60, 60, 4))
+    signals[20:40, 20:40] += 5 * np.exp(2j * np.pi * 60 * times)
+    assert not b0.is_bipolar(np.moveaxis(signals, -1, 0)[:3], times)
+    signals[..., 1] *= np.exp(0.5j)
+    assert b0.is_bipolar(np.moveaxis(signals, -1, 0)[:3], times)
+
+
+def test_a_late_pair_of_echoes_does_not_lead_the_unwrapping():
+    assert b0.echo_order((0.004, 0.01, 0.016, 0.022, 0.04, 0.044), bipolar=False)[:2] == [0, 1]
+
+
+def test_a_t2_under_half_the_first_echo_time_is_not_read_as_a_long_one():
+    found = qmrifit.fit.mese(cpmg(1.0, 0.008, np.radians(120), 0.02, 8), 0.02 * np.arange(1, 9))
+    assert found["T2map"] == pytest.approx(0.008, rel=0.03)
+
+
+@pytest.mark.parametrize("spacing", [0.0088, 0.0113])
+def test_echo_times_may_be_rounded_to_milliseconds(spacing):
+    times = np.round(spacing * np.arange(1, 33), 3)
+    found = qmrifit.fit.mese(cpmg(1.0, 0.08, np.radians(140), spacing, 32), times)
+    assert found["T2map"] == pytest.approx(0.08, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("fields", "methods"),
+    [
+        ({"PulseSequenceName": "*tfi3d1"}, ["DESPOT1", "DESPOT2"]),
+        ({"SeriesDescription": "slab FFE"}, ["DESPOT1"] * 2),
+    ],
+)
+def test_other_signs_of_a_balanced_sequence(small, raw, fields, methods):
+    small.vfa(entities={"acq": "a"})
+    for path in small.ssfp(entities={"acq": "b"}).files:
+        edit_sidecar(path, PulseSequenceType=None, **fields)
+    assert [job.method for job in qmrifit.plan(raw).jobs] == methods
+
+
 def test_a_bipolar_readout_is_recorded(scanner, raw, out):
     scan = scanner.megre(phase=True)
     for path in phase_files(scan)[1::2]:
@@ -134,6 +175,7 @@ def test_a_large_image_is_unwrapped_by_blocks_to_the_same_field(raw, out, tmp_pa
 
 def test_phase_scales_that_look_alike():
     assert phase_scale(-3100, 3100, "", "Siemens")[0] == "-4096 to 4094"
+    assert phase_scale(-3142, 3141, "", "Siemens")[0] == "mrad"
     assert phase_scale(-3100, 3100, "", "Philips")[0] == "mrad"
     assert phase_scale(0, 359, "")[0] == "degrees"
 

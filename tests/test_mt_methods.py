@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import error, fit, interior, load, sidecar
+from helpers import edit_image, error, fit, interior, load, sidecar
 
 from qmrifit.kernels import status
 from qmrifit.simulate import Phantom, Scanner
@@ -103,3 +103,14 @@ def test_r1_survives_a_decay_that_noise_hides(raw, out):
     assert partly.any()
     assert not load(out, "R2starmap")[partly].any()
     assert np.median(load(out, "R1map")[partly] * scan.tissue.t1[partly]) == pytest.approx(1, abs=0.05)
+
+
+def test_a_white_matter_map_may_be_stored_as_bytes_beside_a_broken_atlas(scanner, raw, out):
+    scan, truth = scanner.mpm((3, 3, 3)), raw / "derivatives" / "truth"
+    scanner.write_truth()
+    edit_image(next(truth.rglob("*label-WM_probseg.nii*")), lambda share: (5 + 250 * share).astype(np.uint8))
+    fit(raw, out, derivatives=[truth])
+    assert error(load(out, "PDmap"), scan.tissue.pd, scan.tissue.label > 0) < 0.05
+    next(truth.rglob("*label-WM_probseg.nii*")).unlink()
+    next(truth.rglob("*dseg.tsv")).write_text("index\tcolour\n1\tred\n")
+    assert any("not used to calibrate" in text for text in fit(raw, out, derivatives=[truth]).warnings)

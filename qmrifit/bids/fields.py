@@ -20,7 +20,7 @@ TEXTS = (
     *("ReceiveCoilActiveElements", "TransmitCoilName", "MRTransmitCoilSequence", "CoilCombinationMethod"),
     *("PulseSequenceType", "PulseSequenceDetails", "SequenceName", "ScanningSequence", "SequenceVariant"),
     *("ScanOptions", "MRAcquisitionType", "SpoilingType", "MTPulseShape", "PhaseEncodingDirection"),
-    *("ParallelAcquisitionTechnique", "PartialFourierDirection", "BodyPart"),
+    *("ParallelAcquisitionTechnique", "PartialFourierDirection", "BodyPart", "PulseSequenceName"),
 )
 # Everything else (patient fields, converters' header dumps) stays out of the maps' sidecars.
 INHERITED = (*NUMBERS, *BOOLEANS, *TEXTS, "NumberShots")

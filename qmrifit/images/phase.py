@@ -48,20 +48,19 @@ def phase_scale(
         return units, factor, 0.0, True
     if units.lower() == "unsigned":
         return units, _PI / 2048, -_PI, True
-    possible = []
+    possible, integers = [], low % 1 == 0 == high % 1
     for name, least, most, zero in _SCALES:
-        if name == "mrad" and "siemens" in vendor.lower():
-            continue
         span = most - least
         scale = (name, 2 * _PI / span, -zero * 2 * _PI / span)
         if least - 2e-3 * span <= low and high <= most + 2e-3 * span:
-            # Noise in air, or one wrap, fills the right range.
-            if name == "rad" or (low < least + 0.03 * span and high > most - 0.03 * span):
+            # Noise in air, or one wrap, fills the right range. Siemens integers near mrad's may be chance.
+            slack = span * (0.002 if name == "mrad" and integers and "siemens" in vendor.lower() else 0.03)
+            if name == "rad" or (low < least + slack and high > most - slack):
                 return (*scale, True)
             possible.append(scale)
     if "philips" in vendor.lower():
         likely = "mrad"
-    elif low % 1 == 0 == high % 1:
+    elif integers:
         likely = "0 to 4095" if low >= 0 and high > 2048 else "-4096 to 4094"
     else:
         likely = "-4096 to 4094" if len(possible) == 1 else ""

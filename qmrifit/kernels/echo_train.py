@@ -20,8 +20,8 @@ from qmrifit.kernels.status import FITTED, NO_SIGNAL
 _Weights = tuple[float, float, float, float]
 # By how many noise variances a fit at a lower angle must lower the sum of squares.
 _VARIANCES = 8.0
-# By what factor a fit that gives no estimate must lower it.
-_MARGIN_OF_FAILURE = 10.0
+# By what factor it must, if its T2 is under half the first echo time: this far above the bound in ln T2.
+_MARGIN_OF_UNLIKELY, _UNLIKELY = 10.0, 0.7
 
 
 @inline
@@ -86,7 +86,8 @@ def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve:
         if row < 0 and log_t2 < axes[6]:
             continue
         cost = max(total - explained, 0.0)
-        margin = 1.0 + _VARIANCES / max(n - 3, 1) if status == FITTED else _MARGIN_OF_FAILURE
+        likely = status == FITTED and log_t2 > axes[0] + _UNLIKELY
+        margin = 1.0 + _VARIANCES / max(n - 3, 1) if likely else _MARGIN_OF_UNLIKELY
         if cost * (1.0 if best_status != FITTED else margin) < best_cost:
             best_cost, best_status = cost, status
             out[0], out[1], out[2] = math.exp(log_t2), math.exp(-log_t2), amplitude[0]

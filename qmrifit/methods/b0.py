@@ -37,7 +37,7 @@ OUTPUTS = [
         description="The first echo of the field map.",
     ),
 ]
-# Noise alone bends the phase of three echoes by 0.17 at an SNR of 10.
+# The bend of the phase over three echoes, which is twice the offset.
 _BIPOLAR_RADIANS = 0.4
 
 
@@ -48,23 +48,37 @@ def model(echo_times: Sequence[float]) -> VoxelModel:
     )
 
 
-def is_bipolar(phases: np.ndarray, times: Sequence[float]) -> bool:
-    """Whether odd and even echoes differ in phase. `phases` has a row for each echo, of some voxels."""
+def is_bipolar(echoes: Sequence[np.ndarray], times: Sequence[float]) -> bool:
+    """Whether odd and even echoes differ in phase, from complex images of the first three."""
     if len(times) < 3 or not math.isclose(times[1] - times[0], times[2] - times[1], rel_tol=0.02):
         return False
-    bends = np.abs(np.angle(np.exp(1j * finite(phases[0] - 2 * phases[1] + phases[2]))))
-    return bool(bends.size and np.median(bends) > _BIPOLAR_RADIANS)
+    from scipy.ndimage import uniform_filter
+
+    first, second, third = (np.atleast_1d(finite(echo)) for echo in echoes)
+    # Noise bends the phase too, but not alike in neighbouring voxels.
+    bends = np.abs(third) * np.exp(1j * (np.angle(first) - 2 * np.angle(second) + np.angle(third)))
+    bends = uniform_filter(bends, 5, mode="nearest")
+    weights = np.abs(bends) ** 2
+    return bool((weights * np.abs(np.angle(bends))).sum() > _BIPOLAR_RADIANS * weights.sum())
 
 
 def echo_order(times: Sequence[float], bipolar: bool) -> list[int]:
     """The echoes to fit. The first two, which are unwrapped in space, are close, and the rest follow."""
     echoes = list(range(0, len(times), 1 + bipolar))
     gaps = np.diff([times[echo] for echo in echoes])
-    # Early echoes have more signal, so a later pair must be clearly closer.
-    first = int(np.argmax(gaps < 1.25 * gaps.min()))
+    # Later echoes may have no signal left, so only the second pair competes, and must be clearly closer.
+    first = int(len(gaps) > 1 and gaps[1] < 0.6 * gaps[0])
     pair = echoes[first : first + 2]
     middle = (times[pair[0]] + times[pair[1]]) / 2
     return pair + sorted(set(echoes) - set(pair), key=lambda echo: abs(times[echo] - middle))
+
+
+def _middle_planes(workspace: "Workspace", magnitude: Volume, phase: Volume) -> np.ndarray:
+    slab = workspace.grid.slabs[len(workspace.grid.slabs) // 2]
+    values = (
+        finite(magnitude.read(*slab)) * np.exp(1j * finite(phase.read(*slab))) * workspace.mask.raw(*slab)
+    )
+    return values.reshape(-1, *workspace.grid.plane[::-1])
 
 
 def fit_field(
@@ -74,7 +88,8 @@ def fit_field(
     times: Sequence[float],
     assess: bool = True,
 ) -> "Maps":
-    if bipolar := is_bipolar(workspace.sample(phases[:3]), times):
+    planes = [_middle_planes(workspace, *pair) for pair in zip(magnitudes[:3], phases)]
+    if bipolar := is_bipolar(planes, times):
         workspace.notes.assume(
             "Odd and even echoes differ in phase, as with a bipolar readout: "
             "the field map is from the odd ones."
@@ -156,7 +171,7 @@ B0 = Method(
     "B0 field mapping",
     takes="phasediff (EchoTime1, EchoTime2), or phase1 and phase2 (EchoTime), with magnitude1",
     writes="fmap/fieldmap and its magnitude",
-    algorithm="the phase difference of the two closest echoes unwrapped in space, then a weighted line "
+    algorithm="the phase difference of two close, early echoes unwrapped in space, then a weighted line "
     "through the phases of all echoes",
     references=("Abdul-Rahman et al. 2007, Applied Optics 46:6623",),
     fit=fit,

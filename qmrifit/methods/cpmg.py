@@ -12,9 +12,14 @@ def echo_numbers(times: Sequence[float]) -> tuple[float, list[int]] | None:
     spacing = (times[-1] - times[0]) / (len(times) - 1)
     first = round(times[0] / spacing)
     numbers = list(range(first, first + len(times)))
-    spacing = times[-1] / numbers[-1]
-    even = all(abs(time - number * spacing) < 0.03 * spacing for time, number in zip(times, numbers))
-    return (spacing, numbers) if even and 1 <= first <= 8 else None
+    if not 1 <= first <= 8:
+        return None
+    spacing = float(np.dot(times, numbers) / np.dot(numbers, numbers))
+    # Some scanners round echo times to whole milliseconds.
+    rounded = spacing > 0.004 and all(abs(1000 * time - round(1000 * time)) < 1e-6 for time in times)
+    slack = max(0.03 * spacing, 0.0006 * rounded)
+    even = all(abs(time - number * spacing) < slack for time, number in zip(times, numbers))
+    return (spacing, numbers) if even else None
 
 
 def echo_trains(

@@ -32,7 +32,7 @@ T1 = Setting(
 
 def epg_model(spacing: float, numbers: Sequence[int], t1: float = 0.0) -> VoxelModel:
     t2_step, angle_step = 0.1, math.radians(2)
-    log_t2 = np.arange(math.log(spacing * numbers[0] / 2) - t2_step, math.log(15.0) + 2 * t2_step, t2_step)
+    log_t2 = np.arange(math.log(spacing * numbers[0] / 4) - t2_step, math.log(15.0) + 2 * t2_step, t2_step)
     shortfall = np.arange(-1, 67) * angle_step
     trains = echo_trains(np.exp(log_t2), np.pi - shortfall, spacing, numbers, t1)
     starts = trains[3:-1:7, 2:-1:3].reshape(-1, len(numbers))

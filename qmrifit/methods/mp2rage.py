@@ -13,7 +13,7 @@ from qmrifit.kernels.voxels import VoxelModel
 from qmrifit.methods import two_block
 from qmrifit.methods.b1_correction import transmit_ratio
 from qmrifit.methods.declaration import NOISE, Method, Setting, Stage, anatomical
-from qmrifit.methods.mp2rage_images import denoised, read_blocks
+from qmrifit.methods.mp2rage_images import anatomy, denoised, read_blocks
 from qmrifit.methods.series import Series, pair_parts
 from qmrifit.planning.b1_choice import choose_b1
 from qmrifit.planning.job import Input, Job, Output
@@ -146,12 +146,6 @@ def _read_echoes(first: Collection, second: Collection, is_complex: bool) -> dic
         )
         return {"echo_times": times, "first_echo_time": times[0]}
     own = first.times("EchoTime", units.GRADIENT_ECHO_TIME)[0]
-    gap = times[1] - times[0]
-    if is_complex and math.cos(2 * math.pi * (own - times[0]) / gap) < -0.9:
-        first.notes.warn(
-            f"With these echo times, T1 is wrong where the field is more than {0.5 / gap:.0f} Hz "
-            "off resonance."
-        )
     return {"echo_times": times, "first_echo_time": own if is_complex else times[0]}
 
 
@@ -193,8 +187,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
 
 
 def fit(workspace: "Workspace") -> "Maps":
+    workspace.set_mask([anatomy(workspace)])
     blocks = read_blocks(workspace)
-    workspace.set_mask([blocks.anatomy])
     if workspace.volumes("UNIT1") and (first := workspace.magnitudes("inv1")):
         ratio = workspace.median_ratio(blocks.signals[0], first[0])
         if not 0.8 < ratio < 1.25:
@@ -258,7 +252,6 @@ MP2RAGE_ME = replace(
     algorithm=f"{MP2RAGE.algorithm}; nonlinear least squares for R2* on the second block's echoes",
     references=(*MP2RAGE.references, "Caan et al. 2019, Human Brain Mapping (MP2RAGEME)"),
     parent="MP2RAGE",
-    limits="If the blocks' first echo times differ, complex data need a field within 1 / (echo spacing) "
-    "of resonance.",
+    limits="If the blocks' first echo times differ, complex data are brought to one by the unwrapped field.",
 )
 STAGE = Stage("MP2RAGE", (MP2RAGE, MP2RAGE_ME), plan, provides=("T1map",), also_writes=("R1map", "M0map"))

@@ -7,6 +7,7 @@ import numpy as np
 
 from qmrifit.errors import CollectionError
 from qmrifit.images.phase import value_range
+from qmrifit.images.unwrapping import unwrap_volume
 from qmrifit.images.volume import Formula, Volume, scaled
 
 if TYPE_CHECKING:
@@ -20,8 +21,6 @@ class Blocks:
     # The uniform image, from -0.5 to 0.5, and |S1|² + |S2|² if the magnitudes are known.
     uniform: Volume
     power: Volume | None
-    # A bright image for the mask.
-    anatomy: Volume
 
 
 def split_uniform(
@@ -34,8 +33,8 @@ def split_uniform(
     return np.sqrt(power * (1 - cosine) / 2), np.sqrt(power * (1 + cosine) / 2)
 
 
-def _uniform_image(workspace: "Workspace", prefix: str) -> tuple[Volume, Volume] | None:
-    """The scanner's UNIT1 from -0.5 to 0.5, and as it is stored."""
+def _uniform_image(workspace: "Workspace", prefix: str) -> Volume | None:
+    """The scanner's UNIT1 from -0.5 to 0.5."""
     items = [item for item in workspace.job.inputs if item.role == prefix + "UNIT1"]
     if not items:
         return None
@@ -53,14 +52,20 @@ def _uniform_image(workspace: "Workspace", prefix: str) -> tuple[Volume, Volume]
         f"UNIT1 runs from {low:.4g} to {high:.4g}: its scale is taken as {ends[0]:g} to {ends[1]:g}."
     )
     aligned = workspace.inputs.aligned(items[0])
-    return scaled(aligned, 1 / (ends[1] - ends[0]), -0.5 - ends[0] / (ends[1] - ends[0])), aligned
+    return scaled(aligned, 1 / (ends[1] - ends[0]), -0.5 - ends[0] / (ends[1] - ends[0]))
+
+
+def anatomy(workspace: "Workspace") -> Volume:
+    """A bright image for the mask."""
+    second = workspace.magnitudes("inv2")
+    return second[0] if second else Formula(lambda values: values != 0, workspace.volumes("UNIT1")[0])
 
 
 def read_blocks(workspace: "Workspace", prefix: str = "") -> Blocks:
-    """`prefix` begins the roles of the inputs."""
+    """`prefix` begins the roles of the inputs. The mask must be set."""
     first, second = (workspace.magnitudes(prefix + role) for role in ("inv1", "inv2"))
     if found := _uniform_image(workspace, prefix):
-        return _from_uniform(*found, first, second)
+        return _from_uniform(found, first, second)
     first_phase, second_phases = workspace.phases(prefix + "inv1"), workspace.phases(prefix + "inv2")
     if not first_phase or not second_phases:
         raise workspace.refuse(
@@ -70,28 +75,19 @@ def read_blocks(workspace: "Workspace", prefix: str = "") -> Blocks:
     times, wanted = workspace.protocol["echo_times"], workspace.protocol["first_echo_time"]
     if len(times) > 1 and wanted != times[0]:
         steps = (wanted - times[0]) / (times[1] - times[0])
-
-        def sign_at_one_echo_time(difference: np.ndarray, early: np.ndarray, late: np.ndarray) -> np.ndarray:
-            advance = (late - early + np.pi) % (2 * np.pi) - np.pi
-            # The advance may have wrapped. The right one leaves the blocks in phase or opposed.
-            plain, wrapped = (
-                np.cos(difference - steps * angle)
-                for angle in (advance, advance - np.copysign(2 * np.pi, advance))
-            )
-            return np.arccos(np.sign(np.where(np.abs(wrapped) > np.abs(plain) + 0.05, wrapped, plain)))
-
-        turn = Formula(sign_at_one_echo_time, turn, *second_phases[:2])
+        advance = unwrap_volume(Formula(np.subtract, second_phases[1], second_phases[0]), workspace.mask)
+        turn = Formula(lambda own, angle: np.arccos(np.sign(np.cos(own - steps * angle))), turn, advance)
         workspace.notes.corrected("The second inversion was extrapolated to the echo time of the first.")
     power = Formula(lambda a, b: a * a + b * b, first[0], second[0])
     uniform = Formula(lambda a, b, angle: a * b * np.cos(angle) / (a * a + b * b), first[0], second[0], turn)
-    return Blocks([first[0], second[0], turn, *second[1:]], uniform, power, second[0])
+    return Blocks([first[0], second[0], turn, *second[1:]], uniform, power)
 
 
-def _from_uniform(uniform: Volume, stored: Volume, first: list[Volume], second: list[Volume]) -> Blocks:
+def _from_uniform(uniform: Volume, first: list[Volume], second: list[Volume]) -> Blocks:
     turn = Formula(lambda u: np.where(u < 0, np.pi, 0), uniform)
     if not second:
         sizes = [Formula(lambda u, i=i: split_uniform(u, np.ones_like(u), u > 1)[i], uniform) for i in (0, 1)]
-        return Blocks([*sizes, turn], uniform, None, Formula(lambda values: values != 0, stored))
+        return Blocks([*sizes, turn], uniform, None)
 
     # The second magnitude stays as measured, since M0 and R2* rest on it; UNIT1 sets the first.
     def implied_first(u: np.ndarray, measured: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
@@ -100,13 +96,13 @@ def _from_uniform(uniform: Volume, stored: Volume, first: list[Volume], second: 
 
     implied = Formula(implied_first, uniform, second[0], *first[:1])
     power = Formula(lambda a, b: a * a + b * b, (first or [implied])[0], second[0])
-    return Blocks([implied, second[0], turn, *second[1:]], uniform, power, second[0])
+    return Blocks([implied, second[0], turn, *second[1:]], uniform, power)
 
 
 def denoised(workspace: "Workspace", blocks: Blocks, strength: float) -> Volume:
     """O'Brien's regularised combination, in which noise tends to -0.5."""
     assert blocks.power is not None
-    bright = float(np.nanmedian(workspace.sample([blocks.anatomy])))
+    bright = float(np.nanmedian(workspace.sample([blocks.signals[1]])))
     beta = (strength * (workspace.air.level if workspace.air else 0.005 * bright)) ** 2
     workspace.map_fields["denoised"] = {"DenoisingBeta": beta}
     return Formula(

@@ -8,6 +8,8 @@ import numpy as np
 
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.segmentation import label_names
+from qmrifit.errors import CollectionError
+from qmrifit.images.phase import value_range
 from qmrifit.images.resample import resample
 from qmrifit.images.volume import Formula, scaled
 from qmrifit.planning.job import Source
@@ -25,13 +27,18 @@ def plan_white_matter(images: Collection, session: Session) -> dict[str, Source 
     labelled = [
         file for file in session.derived if _WHITE_MATTER.fullmatch(file.name.entities.get("label", ""))
     ]
+    session.mention_other_spaces(images, labelled)
     for suffix in ("probseg", "mask"):
         candidates = session.ready(file for file in labelled if file.name.suffix == suffix)
         if source := session.choose(images, candidates, "white-matter map", cure):
             return {"WM": source}
     codes = {}
     for file in (file for file in session.derived if file.name.suffix == "dseg"):
-        names = label_names(session.datasets[file.dataset], file)
+        try:
+            names = label_names(session.datasets[file.dataset], file)
+        except CollectionError as error:
+            images.notes.warn(f"{error} It is not used to calibrate PD.")
+            continue
         codes[file.path] = [index for index, name in names.items() if _WHITE_MATTER.fullmatch(name)]
     candidates = session.ready(file for file in session.derived if codes.get(file.path))
     if source := session.choose(images, candidates[:1], "segmentation", cure):
@@ -49,6 +56,9 @@ def calibrate(workspace: "Workspace", maps: "Maps") -> "Maps":
     share = workspace.inputs.native(item)
     if labels := item.metadata.get("labels"):
         share = Formula(lambda codes: np.isin(codes.round(), labels), share)
+    elif (top := value_range([share])[1]) > 1.5:
+        workspace.notes.assume(f"{item.path} reaches {top:g}, which is taken as pure white matter.")
+        share = scaled(share, 1 / top)
     share = resample(share, workspace.grid)
 
     def sums(slab: tuple[int, int]) -> tuple[int, float, float]:

@@ -14,15 +14,17 @@ _BALANCED = re.compile(
 _SPOILED = re.compile(r"spgr|flash|t1ffe|(?<!un)(?<!non)spoil|fl[23]d|vibe|lava|thrive")
 # From the most telling field to the least.
 _CLUES = (
-    *("PulseSequenceType", "SequenceName", "SequenceVariant", "SpoilingState", "PulseSequenceDetails"),
-    *("ScanOptions", "SeriesDescription", "ProtocolName"),
+    *("PulseSequenceType", "SequenceName", "PulseSequenceName", "SequenceVariant", "SpoilingState"),
+    *("PulseSequenceDetails", "ScanOptions", "SeriesDescription", "ProtocolName"),
 )
 
 
 def sequence_type(member: Member) -> tuple[str, str]:
     """SPGR or SSFP, and the field that says so; none if nothing does. A bare "GRE" may be either."""
     for key in _CLUES:
-        text = re.sub("[^a-z0-9]", "", member.text(key).lower())
+        # Words are joined, as in "True FISP"; but "slab FFE" is no bFFE.
+        words = re.sub(r"(?<=[a-z]b)[^a-z0-9]+(?=[ft]fe)", "x", member.text(key).lower())
+        text = re.sub("[^a-z0-9]", "", words)
         spoiled, balanced = bool(_SPOILED.search(text)), bool(_BALANCED.search(text))
         if key == "SequenceVariant":
             spoiled = "SP" in re.split(r"[^A-Z]+", member.text(key).upper())

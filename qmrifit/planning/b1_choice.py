@@ -22,7 +22,8 @@ def _acquired(session: Session) -> list[Candidate]:
 
 def _candidates(collection: Collection, session: Session) -> list[Candidate]:
     own = _acquired(session)
-    for other in session.neighbours:
+    # The session's own map comes first: an IntendedFor that leads elsewhere is often a copied sidecar's.
+    for other in [] if session.narrow(collection, own) else session.neighbours:
         with suppress(CollectionError):  # A broken sidecar fails that session alone.
             own += [item for item in _acquired(other) if item.is_intended_for(collection)]
     takes_ready = session.options.b1 in ("auto", "TB1map")

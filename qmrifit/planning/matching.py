@@ -41,7 +41,9 @@ def intended_files(sidecars: Iterable[Mapping[str, Any]], own: Iterable[str]) ->
     for sidecar in sidecars:
         value = sidecar.get("IntendedFor", [])
         entries += value if isinstance(value, list) else [value]
-    names = {_identity(str(entry).strip().replace("\\", "/").rpartition(":")[2]) for entry in entries}
+    own = list(own)
+    targets = (str(entry).strip().replace("\\", "/").rpartition(":")[2] for entry in entries)
+    names = {_identity(path, _folder_session(own[0])) for path in targets}
     return frozenset(names - {_identity(path) for path in own} - {""})
 
 
@@ -54,13 +56,17 @@ def named_among(intended: frozenset[str], paths: Iterable[str]) -> list[str]:
     return [path for path in paths if _identity(path) in intended] if intended else []
 
 
-def _identity(path: str) -> str:
+def _folder_session(path: str) -> str:
+    return next((part.removeprefix("ses-") for part in path.split("/")[:-1] if part.startswith("ses-")), "")
+
+
+def _identity(path: str, session: str = "") -> str:
+    """A name that lacks ses- has its folder's, or else `session`."""
     name = parse_name(basename(stem(path)))
     if name is None:
         return ""
-    labels = (
-        f"{key}-{label.lstrip('0') if label.isdecimal() else label}" for key, label in name.entities.items()
-    )
+    entities = {"ses": _folder_session(path) or session, **name.entities}
+    labels = (f"{key}-{label.lstrip('0') if label.isdecimal() else label}" for key, label in entities.items())
     return "_".join([*sorted(labels), name.suffix])
 
 
