@@ -1,10 +1,10 @@
 """Small, smooth copies of images, on which motion is measured."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter1d, spline_filter
 
 from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Volume, finite
@@ -12,6 +12,11 @@ from qmrifit.images.volume import Volume, finite
 # An axis with fewer voxels shows no motion along it.
 SHORTEST_AXIS = 10
 _MOST_VOXELS = 1_200_000
+# Detail much finer than the slices' thickness changes with the slices' position, and misleads.
+_MOST_ANISOTROPY = 2.5
+
+# Of a voxel along each axis, in mm.
+Sizes = tuple[float, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +25,7 @@ class Picture:
     affine: np.ndarray
     # The grid of the image that it was made from.
     source: Grid
+    _blurred: dict[tuple[Sizes, float], "Picture"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, volume: Volume) -> "Picture":
@@ -48,18 +54,40 @@ class Picture:
         """The axes that are long enough to show motion."""
         return [axis for axis, size in enumerate(self.values.shape) if size >= SHORTEST_AXIS]
 
-    def blurred(self, size: float, blur: float) -> "Picture":
-        """With voxels of about `size` mm, blurred by `blur` of them. A thin image's slices are averaged."""
-        factors = _factors(self.grid, size)
-        factors = np.where(np.array(self.values.shape) < SHORTEST_AXIS, self.values.shape, factors)
-        affine = self.affine @ _binning(factors)
-        widths = blur * size / np.linalg.norm(affine[:3, :3], axis=0)
-        values = _binned(self.values, factors)
-        widths = np.where(np.array(values.shape) > 1, np.minimum(widths, 4), 0)
-        return Picture(gaussian_filter(values, widths, mode="nearest", truncate=3), affine, self.source)
+    @cached_property
+    def spline(self) -> np.ndarray:
+        """The coefficients for cubic interpolation."""
+        return spline_filter(self.values, 3, np.float32, mode="nearest")
+
+    def blurred(self, sizes: Sizes, blur: float) -> "Picture":
+        """As if its voxels had these sizes, and blurred by `blur` of them. Thin stacks are averaged."""
+        if (sizes, blur) in self._blurred:
+            return self._blurred[sizes, blur]
+        thin = np.array([1 if axis in self.axes else size for axis, size in enumerate(self.values.shape)])
+        values, steps = _binned(self.values, thin), _factors(self.grid, np.array(sizes))
+        # A voxel is a box, with a variance of a twelfth.
+        variances = (blur**2 + 1 / 12) * (np.array(sizes) / self.grid.spacing) ** 2 - 1 / 12
+        for axis in self.axes:
+            if variances[axis] > 0.01:
+                width = min(np.sqrt(variances[axis]), values.shape[axis])
+                values = gaussian_filter1d(values, width, axis, mode="nearest", truncate=3)
+            values = values[(*[slice(None)] * axis, slice(None, None, steps[axis]))]
+        affine = self.affine @ _binning(thin) @ np.diag([*steps, 1])
+        self._blurred[sizes, blur] = Picture(np.ascontiguousarray(values), affine, self.source)
+        return self._blurred[sizes, blur]
 
 
-def _factors(grid: Grid, size: float) -> np.ndarray:
+def common_sizes(picture: Picture, other: Picture, least: float = 0.0) -> Sizes:
+    """Along each axis of `picture`, the finest voxel, of at least `least` mm, that both images can show."""
+    spacing = picture.grid.spacing
+    reaches = (picture.affine[:3, :3] / spacing).T @ other.affine[:3, other.axes]
+    sizes = np.maximum(spacing, np.linalg.norm(reaches, axis=1))
+    thickest = max(each.grid.spacing[each.axes].max() for each in (picture, other))
+    x, y, z = np.maximum(sizes, max(least, thickest / _MOST_ANISOTROPY)).round(4).tolist()
+    return x, y, z
+
+
+def _factors(grid: Grid, size: float | np.ndarray) -> np.ndarray:
     most = np.maximum(np.array(grid.shape) // SHORTEST_AXIS, 1)
     return np.clip(size / grid.spacing + 0.25, 1, most).astype(int)
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from qmrifit.images.patches import UNLIKE, Motion, Reference, finest_size, obstacle
-from qmrifit.images.picture import Picture
+from qmrifit.images.patches import Reference, finest_size, obstacle
+from qmrifit.images.picture import Picture, common_sizes
+from qmrifit.images.rigid import CLEARLY, UNLIKE, Motion
 
 _SEARCH_VOXELS = 60_000
 _SEARCH_SAMPLES = 8000
@@ -42,29 +43,51 @@ def register(reference: Reference, other: Picture) -> Motion:
     size, start = finest_size(reference.picture, other), _search(reference.picture, other)
     # Both ways, since an edge of one image may be missing from the other, as where a tissue is nulled.
     forward = _refine(reference, other, start)
-    backward = _refine(
-        Reference(other, reference.same_coil),
-        reference.picture,
-        None if start is None else np.linalg.inv(start),
-    )
+    backward = _refine(Reference(other), reference.picture, None if start is None else np.linalg.inv(start))
     found = [motion for motion in (forward, backward and backward.inverse()) if motion]
     sound = [motion for motion in found if not _doubt(motion, size)]
     if not sound:
         raise Unregistrable(_doubt(found[0], size) if found else UNLIKE)
     gap = found[0].gap(found[-1])
     if gap <= size:
-        return _mean(sound[0], sound[-1])
+        sound = [motion for motion in sound if not motion.rough] or sound
+        mean = _mean(sound[0], sound[-1])
+        if why := _doubt(mean, size):
+            raise Unregistrable(why)
+        return mean
     if any(motion.evident for motion in sound):
         raise Unregistrable(f"matching it in either direction gives positions {gap:.1f} mm apart")
     return sound[0]
 
 
 def _refine(reference: Reference, other: Picture, start: np.ndarray | None) -> Motion | None:
-    motion, found = reference.match(other), None if start is None else reference.match(other, start)
-    # A symmetric object fits as well when it is turned, so the search has to beat the match from rest.
-    if found and not found.flaw and (not motion or motion.flaw or found.gain > motion.gain + 0.02):
+    motion = reference.match(other)
+    if start is not None and (found := reference.match(other, start)) and _beats(found, motion):
         motion = found
-    return reference.polish(other, motion) if motion and motion.evident and not motion.flaw else motion
+    # A match within its own error of rest will not be applied.
+    if motion and not motion.flaw and (motion.evident or motion.largest > 5 * motion.error):
+        motion = reference.polish(other, motion)
+    search = None if start is None else reference.judge(other, start)
+    if not search or search.flaw or not search.evident:
+        return motion
+    if (
+        not motion
+        or motion.flaw
+        or (
+            search.information > CLEARLY * motion.information
+            and search.gap(motion) > 0.5 * finest_size(reference.picture, other)
+        )
+    ):
+        return replace(search, rough=True)
+    return motion
+
+
+def _beats(found: Motion, held: Motion | None) -> bool:
+    """A symmetric object fits as well when it is turned, so the search has to beat the match from rest."""
+    if found.flaw or not held or held.flaw:
+        return not found.flaw
+    ratio = found.information / held.information
+    return ratio > CLEARLY or (ratio > 1 / CLEARLY and found.gain > held.gain + 0.02)
 
 
 def _doubt(motion: Motion, size: float) -> str:
@@ -72,7 +95,7 @@ def _doubt(motion: Motion, size: float) -> str:
         return motion.flaw
     if not motion.error < 0.5 * size:
         return f"the images leave its position uncertain by {motion.error:.1f} mm"
-    if not motion.evident and motion.largest > size:
+    if not motion.evident and motion.largest > np.clip(10 * motion.error, 0.5 * size, size):
         return "no match is clearly better than its present position"
     return ""
 
@@ -82,7 +105,8 @@ def _mean(first: Motion, second: Motion) -> Motion:
     left, _, right = np.linalg.svd(matrix[:3, :3])
     matrix[:3, 3] += (matrix[:3, :3] - left @ right) @ centre
     matrix[:3, :3] = left @ right
-    return replace(first, matrix=matrix, gain=(first.gain + second.gain) / 2)
+    gain, information = (first.gain + second.gain) / 2, (first.information + second.information) / 2
+    return replace(first, matrix=matrix, gain=gain, information=information)
 
 
 def _search(reference: Picture, other: Picture) -> np.ndarray | None:
@@ -98,8 +122,8 @@ def _search(reference: Picture, other: Picture) -> np.ndarray | None:
     frame[:3, :3] = np.linalg.qr(reference.affine[:3, axes], mode="complete")[0]
     frame[:, 3] = reference.affine @ [*(np.array(reference.values.shape) - 1) / 2, 1]
 
-    def image(picture: Picture) -> Any:
-        picture = picture.blurred(size, 0.8)
+    def image(picture: Picture, partner: Picture) -> Any:
+        picture = picture.blurred(common_sizes(picture, partner, size), 0.8)
         values, affine = np.squeeze(picture.values), (np.linalg.inv(frame) @ picture.affine)[:count]
         # A few bright voxels would squeeze all tissue into one bin.
         values = np.minimum(values, np.quantile(values[values > 0], 0.995))
@@ -120,7 +144,7 @@ def _search(reference: Picture, other: Picture) -> np.ndarray | None:
     method.SetSmoothingSigmasPerLevel([1.5 * size, 0])
     method.SetInitialTransform(transform, inPlace=True)
     try:
-        fixed, moving = image(reference), image(other)
+        fixed, moving = image(reference, other), image(other, reference)
         share = _SEARCH_SAMPLES / fixed.GetNumberOfPixels()
         method.SetMetricSamplingStrategy(method.RANDOM)
         method.SetMetricSamplingPercentagePerLevel([min(1.0, 4 * share), min(1.0, share)], 1)

@@ -53,7 +53,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             f"At these angles, a B1 above {100 * largest_b1(flips):.0f} % reads as its mirror "
             "image below that."
         )
-    metadata = series.inputs()[0].metadata
+    inputs = series.inputs(scan=lambda member: f"flip{member.metadata['FlipAngle']:g}")
+    metadata = inputs[0].metadata
     if (
         tr := as_number(metadata.get("RepetitionTimeExcitation", metadata.get("RepetitionTime")))
     ) and tr < 2.5:
@@ -62,7 +63,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             "B1 reads high where T1 exceeds a third of that."
         )
     reason = f"TB1DAM at {len(flips)} angles."
-    return [session.job("TB1DAM", images, reason, series.inputs(), transmit.OUTPUTS, {"flips": flips})]
+    return [session.job("TB1DAM", images, reason, inputs, transmit.OUTPUTS, {"flips": flips})]
 
 
 def fit(workspace: "Workspace") -> "Maps":

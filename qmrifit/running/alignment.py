@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from qmrifit.images.patches import Motion, Reference
+from qmrifit.images.patches import Reference
 from qmrifit.images.registration import Unregistrable, itk_text, one_itk_thread, register
+from qmrifit.images.rigid import Motion
 from qmrifit.planning.job import OWN, Input
 from qmrifit.planning.scans import MOVING_MAPS, anatomy, movable, other_scans
 from qmrifit.running.anatomy import file_reader, picture_of
@@ -29,7 +30,6 @@ def align(workspace: Workspace) -> dict[str, str]:
     if not images:
         return {}
     reference = Reference(picture_of(job, anatomy(job), inputs.series))
-    for_scans = reference if job.method == "RB1COR" else Reference(reference.picture, same_coil=True)
 
     def measure(label: str) -> tuple[Motion, bool] | str:
         owner = job if label in scans else job.needs[label].job
@@ -37,7 +37,7 @@ def align(workspace: Workspace) -> dict[str, str]:
         read = inputs.series if label in scans else file_reader(inputs.roots, inputs.storage)
         other = picture_of(owner, images[label], read)
         try:
-            motion = register(for_scans if label in scans else reference, other)
+            motion = register(reference, other)
         except Unregistrable as error:
             return str(error)
         voxels = min(motion.voxels(grid.affine) for grid in (inputs.grid, other.source))
@@ -68,6 +68,8 @@ def align(workspace: Workspace) -> dict[str, str]:
             notes.warn(
                 f"{name} was turned by {motion.degrees:.0f}°, which is unusual. Check the maps' edges."
             )
+        if moved and motion.rough:
+            notes.warn(f"{name} could be registered only roughly. Check the maps' edges.")
         if in_plane:
             notes.assume("With so few slices, only motion within their plane is registered.")
         texts[output.key] = itk_text(motions.get(label, np.eye(4)))

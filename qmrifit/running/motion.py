@@ -7,7 +7,9 @@ import numpy as np
 
 from qmrifit.errors import CollectionError
 from qmrifit.images.grid import Grid
-from qmrifit.images.patches import Motion, Reference, obstacle
+from qmrifit.images.patches import Reference, obstacle
+from qmrifit.images.picture import Picture
+from qmrifit.images.rigid import Motion
 from qmrifit.planning.job import Input, Job
 from qmrifit.planning.scans import anatomy, other_scans
 from qmrifit.running.anatomy import file_reader, picture_of
@@ -21,30 +23,42 @@ _SURE_AGREEMENT = 0.85
 
 
 def motion_warnings(job: Job, roots: Mapping[str, str]) -> list[str]:
-    """One warning if scans have moved by more than half a voxel. Images that cannot be judged give none."""
+    """A warning if scans have moved by more than half a voxel, and one if they match nowhere nearby.
+
+    Images that are unreadable, blank or too small give none.
+    """
     if not other_scans(job) or not anatomy(job):
         return []
-    moved = []
+    moved, lost = [], []
     try:
         with np.errstate(all="ignore"):
             for item, motion, voxels in _measure(job, roots):
                 name = basename(item.path) + (f" (volume {item.volume + 1})" if item.volumes > 1 else "")
+                if not motion:
+                    lost.append(name)
+                    continue
                 moved.append(
                     f"{name} by up to {motion.largest:.1f} mm ({voxels:.1f} voxels: a shift of "
                     f"{motion.shift:.1f} mm and a turn of {motion.degrees:.1f}°)"
                 )
     except (CollectionError, OSError, ValueError, IndexError, MemoryError):
         pass  # The fit reports what is wrong with a file.
-    if not moved:
-        return []
-    return [
-        f"The scans have moved. Against {basename(anatomy(job)[0].path)}: {'; '.join(moved)}. "
-        "The maps are wrong near edges. Align the scans with --register."
-    ]
+    target, texts = basename(anatomy(job)[0].path), []
+    if moved:
+        texts.append(
+            f"The scans have moved. Against {target}: {'; '.join(moved)}. "
+            "The maps are wrong near edges. Align the scans with --register."
+        )
+    if lost:
+        texts.append(
+            f"The motion check could not match {', '.join(lost)} to {target}. The scans may have moved far: "
+            "check their alignment, or try --register."
+        )
+    return texts
 
 
-def _measure(job: Job, roots: Mapping[str, str]) -> Iterator[tuple[Input, Motion, float]]:
-    """The scans that have moved beyond doubt, and by how many voxels."""
+def _measure(job: Job, roots: Mapping[str, str]) -> Iterator[tuple[Input, Motion | None, float]]:
+    """The scans that have moved beyond doubt, and by how many voxels. One that matches nowhere has None."""
     first, read = anatomy(job)[0], file_reader(roots)
     reference = Reference(picture_of(job, [first], read))
     grid = reference.picture.source
@@ -53,16 +67,23 @@ def _measure(job: Job, roots: Mapping[str, str]) -> Iterator[tuple[Input, Motion
     for pick in sorted(np.linspace(len(items) - 1, 0, count).round().astype(int)):
         item = items[pick]
         other = picture_of(job, [item], read if item.uri == first.uri else file_reader(roots))
-        motion = None if obstacle(reference.picture, other) else reference.match(other)
-        if not motion or not (voxels := _excess(motion, grid, other.source)):
-            continue
-        if motion.flaw or motion.agreement < _SURE_AGREEMENT:
-            backward = Reference(other).match(reference.picture)
-            if not backward or (motion.flaw and backward.flaw):
-                continue
-            if motion.gap(backward.inverse()) > 0.5 * motion.largest:
-                continue
-        yield item, motion, voxels
+        if finding := _compare(reference, other):
+            yield item, *finding
+
+
+def _compare(reference: Reference, other: Picture) -> tuple[Motion | None, float] | None:
+    if obstacle(reference.picture, other) or not (motion := reference.match(other)):
+        return None
+    grid = reference.picture.source
+    voxels = _excess(motion, grid, other.source)
+    if not motion.flaw and (not voxels or motion.agreement >= _SURE_AGREEMENT):
+        return (motion, voxels) if voxels else None
+    backward = Reference(other).match(reference.picture)
+    both = [motion, backward.inverse()] if backward else [motion]
+    if voxels and backward and motion.gap(both[1]) <= 0.5 * motion.largest:
+        return motion, voxels
+    # Unlike contrasts match poorly even at rest, but then at least one direction stays there.
+    return None if any(each.voxels(grid.affine) < _LIMIT_VOXELS for each in both) else (None, 0.0)
 
 
 def _excess(motion: Motion, *grids: Grid) -> float:
