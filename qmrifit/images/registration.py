@@ -68,7 +68,7 @@ def _refine(reference: Reference, other: Picture, start: np.ndarray | None) -> M
     if motion and not motion.flaw and (motion.evident or motion.largest > 5 * motion.error):
         motion = reference.polish(other, motion)
     search = None if start is None else reference.judge(other, start)
-    if not search or search.flaw or not search.evident:
+    if not search or search.flaw or search.poor or not search.evident:
         return motion
     if (
         not motion

@@ -82,6 +82,8 @@ def _compare(reference: Reference, other: Picture) -> tuple[Motion | None, float
     both = [motion, backward.inverse()] if backward else [motion]
     if voxels and backward and motion.gap(both[1]) <= 0.5 * motion.largest:
         return motion, voxels
+    if any(each.flaw and each.evident and not each.poor for each in both):
+        return None, 0.0
     # Unlike contrasts match poorly even at rest, but then at least one direction stays there.
     return None if any(each.voxels(grid.affine) < _LIMIT_VOXELS for each in both) else (None, 0.0)
 
