@@ -13,7 +13,7 @@ from qmrifit.images.volume import Volume, finite
 SHORTEST_AXIS = 10
 _MOST_VOXELS = 1_200_000
 # Detail much finer than the slices' thickness changes with the slices' position, and misleads.
-_MOST_ANISOTROPY = 2.5
+_MOST_ANISOTROPY = 1.6
 
 # Of a voxel along each axis, in mm.
 Sizes = tuple[float, float, float]
