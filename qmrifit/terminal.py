@@ -106,31 +106,35 @@ def _names(paths: list[str]) -> str:
     return ", ".join(names)
 
 
-def _print_plan(plan: Plan) -> None:
-    from rich.console import Console
+def _show(lead: str, style: str, text: str = "") -> None:
+    """A line whose `lead` has a style on a terminal."""
+    if not sys.stdout.isatty():
+        print(lead + text)
+        return
+    from rich import get_console
     from rich.text import Text
 
-    console = Console(soft_wrap=True, highlight=False)
+    get_console().print(Text.assemble((lead, style), text), soft_wrap=True, highlight=False)
 
-    def show(lead: str, text: str, style: str = "dim") -> None:
-        console.print(Text.assemble((f"  {lead:9}", style), text))
 
+def _print_plan(plan: Plan) -> None:
     for job in plan.jobs:
-        console.print(Text(job.label, "bold"))
-        show("why", job.reason)
-        show("from", _names(job.files))
-        for role, source in job.needs.items():
-            show(role, f" {source.input.path}"[len(role) < 9 :])
-        show("writes", ", ".join(output.path.rpartition("/")[2] for output in job.outputs))
-        for text in job.notes.assumptions:
-            show("assumes", text, "cyan")
-        for text in job.notes.warnings:
-            show("warning", text, "yellow")
+        _show(job.label, "bold")
+        rows = [
+            ("why", "dim", job.reason),
+            ("from", "dim", _names(job.files)),
+            *((role, "dim", source.input.path) for role, source in job.needs.items()),
+            ("writes", "dim", ", ".join(output.path.rpartition("/")[2] for output in job.outputs)),
+            *(("assumes", "cyan", text) for text in job.notes.assumptions),
+            *(("warning", "yellow", text) for text in job.notes.warnings),
+        ]
+        for lead, style, text in rows:
+            _show(f"  {lead:8} ", style, text)
     for text in plan.as_dict()["warnings"]:
-        console.print(Text.assemble(("warning: ", "yellow"), text))
+        _show("warning: ", "yellow", text)
     for problem in plan.problems:
-        console.print(Text.assemble(("cannot fit: ", "bold red"), problem.message))
-    console.print(f"{len(plan.jobs)} job(s) to run, {len(plan.problems)} problem(s).")
+        _show("cannot fit: ", "bold red", problem.message)
+    print(f"{len(plan.jobs)} job(s) to run, {len(plan.problems)} problem(s).")
 
 
 def _print_summary(result: Result, out_dir: Path) -> None:

@@ -8,6 +8,7 @@ import pytest
 from helpers import DATA, error, needs_data
 
 import qmrifit
+from qmrifit.bids.validation import invalid_names
 from qmrifit.simulate.layout import fill_layout
 
 pytestmark = needs_data
@@ -81,3 +82,12 @@ def test_impossible_readout_time_leaves_b1_warped_with_a_warning(raw):
     (job,) = [job for job in qmrifit.plan(with_empty_images("qmri_mpm", raw)).jobs if job.method == "TB1EPI"]
     assert any("TotalReadoutTime is 6720" in text for text in job.notes.warnings)
     assert not job.needs
+
+
+def test_the_quick_check_of_names_agrees_with_the_validator():
+    from bids_validator import BIDSValidator
+
+    paths = [line for file in DATA.glob("layouts/*/files.txt") for line in file.read_text().split()]
+    rejected = [path for path in paths if not BIDSValidator.is_bids("/" + path)]
+    assert 0 < len(rejected) < len(paths)
+    assert invalid_names(paths) == rejected

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -32,9 +33,30 @@ def _files(dataset: Dataset, selection: Selection) -> Iterator[str]:
             yield from (f"{relative}/{name}" for name in sorted(names) if not name.startswith("."))
 
 
-def check_names(dataset: Dataset, selection: Selection) -> list[str]:
-    from bids_validator import BIDSValidator
+def invalid_names(paths: Sequence[str]) -> list[str]:
+    """Those that bids-validator rejects.
 
+    It is slow to prepare all its rules, so it sees only the names that fail the few rules for their suffixes.
+    """
+    from bids_validator import BIDSValidator
+    from bidsschematools.rules import regexify_filename_rules
+    from bidsschematools.schema import load_schema
+    from bidsschematools.types import Namespace
+
+    schema, suffixes = load_schema(), {path.rpartition("_")[2].partition(".")[0] for path in paths}
+    rules = [
+        rule for rule in schema.rules.files.raw.values(level=2) if suffixes & {*rule.get("suffixes", ())}
+    ]
+    group = Namespace({f"rule{number}": rule for number, rule in enumerate(rules)})
+    patterns = [found["regex"] for found in regexify_filename_rules(group, schema, level=1)]
+    return [
+        path
+        for path in paths
+        if not any(re.match(pattern, path) for pattern in patterns) and not BIDSValidator.is_bids("/" + path)
+    ]
+
+
+def check_names(dataset: Dataset, selection: Selection) -> list[str]:
     findings = []
     if "dataset_description.json" not in dataset.listing(""):
         findings.append("dataset_description.json is missing. Add one with Name and BIDSVersion.")
@@ -45,12 +67,10 @@ def check_names(dataset: Dataset, selection: Selection) -> list[str]:
         else []
     )
     patterns = [pattern.removeprefix("**/") for pattern in patterns if pattern]
-    invalid = [
-        path
-        for path in _files(dataset, selection)
-        if not any(fnmatch(f"/{path}/", f"*/{pattern}/*") for pattern in patterns)
-        and not BIDSValidator.is_bids("/" + path)
-    ]
+    files = _files(dataset, selection)
+    invalid = invalid_names(
+        [path for path in files if not any(fnmatch(f"/{path}/", f"*/{pattern}/*") for pattern in patterns)]
+    )
     if invalid:
         findings.append(
             f"{len(invalid)} file name(s) are not current BIDS, such as {', '.join(invalid[:3])}. "
