@@ -13,7 +13,7 @@ RUN sh /source/containers/install.sh qmrifit
 FROM system
 COPY --from=build /opt/qmrifit /opt/qmrifit
 
-ARG VERSION=0.1.0
+ARG VERSION=0.2.0
 ARG REVISION=unknown
 # The name that GeneratedBy records. Give the one that you tag the image with.
 ARG IMAGE=qmrifit:${VERSION}

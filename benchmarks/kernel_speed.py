@@ -9,12 +9,12 @@ from pathlib import Path
 from unittest import mock
 
 import qmrifit
-from qmrifit.kernels.voxels import evaluate
-from qmrifit.running.threads import Threads
+from qmrifit.engine.threads import Threads
+from qmrifit.engine.voxels import evaluate
 
 
 def main(folder: Path, threads: int) -> None:
-    with mock.patch("qmrifit.running.workspace.evaluate", wraps=evaluate) as spy:
+    with mock.patch("qmrifit.toolkit.workspace.evaluate", wraps=evaluate) as spy:
         qmrifit.run(folder / "raw", folder / f"kernel-{time.time_ns()}", no_report=True, nprocs=1)
     last = spy.call_args.args[0]
     batches = [call.args for call in spy.call_args_list if call.args[0] is last and "noise" in call.kwargs]

@@ -15,7 +15,7 @@ from timing import QMRIFIT, fit, median, timed
 from workloads import WORKLOADS
 
 import qmrifit
-from qmrifit.running.resources import allowed_cores
+from qmrifit.engine.resources import allowed_cores
 from qmrifit.simulate import Scanner
 
 HERE = Path(__file__).parent

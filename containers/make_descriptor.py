@@ -4,7 +4,7 @@ import argparse
 import json
 from typing import Any
 
-from qmrifit.cli import build_parser
+from qmrifit.cli.arguments import build_parser
 from qmrifit.version import __version__
 
 # The output folder is a String, because Boutiques takes a File to exist already.

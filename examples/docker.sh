@@ -8,4 +8,4 @@ shift 2
 
 docker run --rm --user "$(id -u):$(id -g)" --read-only --network none \
     --volume "$bids:/data:ro" --volume "$out:/out" \
-    "${IMAGE:-qmrifit:0.1.0}" /data /out participant "$@"
+    "${IMAGE:-qmrifit:0.2.0}" /data /out participant "$@"

@@ -18,7 +18,7 @@ spec:
         fsGroup: 1000
       containers:
         - name: qmrifit
-          image: qmrifit:0.1.0
+          image: qmrifit:0.2.0
           workingDir: /data
           command: [sh, -ec]
           args:

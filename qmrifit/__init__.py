@@ -12,8 +12,8 @@ from qmrifit.version import __version__
 if TYPE_CHECKING:
     from qmrifit import fit
     from qmrifit.api import plan, run
-    from qmrifit.planning.job import Plan
-    from qmrifit.running.results import Result
+    from qmrifit.toolkit.job import Plan
+    from qmrifit.toolkit.results import Result
 
 __all__ = ["Plan", "QmrifitError", "Result", "UsageError", "__version__", "fit", "plan", "run"]
 

@@ -1,5 +1,5 @@
 import sys
 
-from qmrifit.cli import main
+from qmrifit.cli.arguments import main
 
 sys.exit(main())

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from qmrifit.errors import CollectionError, UsageError
 from qmrifit.options import Options, make_options
-from qmrifit.planning.job import Plan
 from qmrifit.planning.planner import make_plan
-from qmrifit.running.results import Result
+from qmrifit.toolkit.job import Plan
+from qmrifit.toolkit.results import Result
 
 if TYPE_CHECKING:
     from qmrifit.running.participant import Progress

@@ -40,6 +40,11 @@ class Options:
     derivatives: tuple[str, ...] = ()
     register: bool = False
     uncertainty: bool = False
+    denoise: bool = False
+    unring: bool = False
+    brain: bool = False
+    output_spaces: tuple[str, ...] = ()
+    atlas: tuple[str, ...] = ()
     nprocs: int | None = None
     mem_mb: int | None = None
     scheduler: str | None = None
@@ -68,6 +73,8 @@ def make_options(config: str | Path | None = None, **given: Any) -> Options:
                     values.setdefault(key, {}).setdefault(target, {}).update(settings)
             elif value is not None:
                 values[key] = _checked(key, value)
+    if values.get("output_spaces") or values.get("atlas"):
+        values["brain"] = True
     options = Options(**values)
     if options.mask not in ("auto", "none"):
         raise UsageError(
@@ -99,6 +106,8 @@ def _checked(key: str, value: Any) -> Any:
                 str(Path(text.split("=", 1)[-1] if not os.path.exists(text) else text).absolute())
                 for text in texts
             )
+        if key == "atlas":
+            return tuple(dict.fromkeys(str(Path(text).absolute()) for text in texts))
         if key.endswith("_label"):
             texts = [text.removeprefix("sub-" if key == "participant_label" else "ses-") for text in texts]
             if bad := [text for text in texts if not LABEL.fullmatch(text)]:

@@ -14,7 +14,7 @@ from helpers import find
 from spython.main.parse.parsers import SingularityParser
 
 import qmrifit
-from qmrifit.cli import build_parser
+from qmrifit.cli.arguments import build_parser
 from qmrifit.simulate import Scanner
 
 ROOT = Path(__file__).resolve().parents[1]

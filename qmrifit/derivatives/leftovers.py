@@ -9,7 +9,7 @@ from qmrifit.derivatives import records
 from qmrifit.derivatives.layout import inside
 from qmrifit.errors import CollectionError
 from qmrifit.options import Options
-from qmrifit.planning.job import OWN, Input, Job, ParticipantPlan
+from qmrifit.toolkit.job import OWN, Input, Job, ParticipantPlan
 
 
 def remove_files(out_dir: Path, paths: Iterable[str]) -> None:

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from qmrifit.engine.threads import Threads
 from qmrifit.images.deflate import deflate_piece, zlib
 from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Stored, Volume, finite
-from qmrifit.running.threads import Threads
 from qmrifit.version import __version__
 
 # No name and no time, so that equal maps are equal files.

@@ -10,29 +10,39 @@ from pathlib import Path
 
 from qmrifit.atomic import temporary_name
 from qmrifit.derivatives import leftovers, records
+from qmrifit.derivatives.acquisition import acquisition
 from qmrifit.derivatives.layout import inside
 from qmrifit.derivatives.nifti_writer import write_image
-from qmrifit.derivatives.sidecar import acquisition, shared_fields, sidecar
+from qmrifit.derivatives.sidecar import shared_fields, sidecar
+from qmrifit.engine.status import LABELS
+from qmrifit.engine.threads import Threads
 from qmrifit.images.volume import Volume
-from qmrifit.kernels.status import LABELS
-from qmrifit.running.workspace import Workspace
+from qmrifit.options import Options
+from qmrifit.toolkit.declaration import Method
+from qmrifit.toolkit.fitted import Fitted
 
 _STATUS_TABLE = "index\tname\tdescription\n" + "".join(
     f"{index}\t{name}\t{description}\n" for index, (name, description) in LABELS.items()
 )
 
 
+def _summary(protocol: object) -> dict[str, object]:
+    """What a protocol adds to the acquisition parameters that the group level compares."""
+    return protocol.get("summary", {}) if isinstance(protocol, dict) else getattr(protocol, "summary", {})
+
+
 def write_outputs(
     out_dir: Path,
-    workspace: Workspace,
-    results: Mapping[str, Volume | Sequence[Volume] | str],
+    fitted: Fitted,
+    method: Method,
+    options: Options,
+    threads: Threads,
     checksums: Mapping[str, str],
     fingerprint: str,
 ) -> records.Record:
-    """`results` holds, for each output's key, a volume, the volumes of a 4-D image, or a text."""
-    job = workspace.job
+    job, results = fitted.job, fitted.contents
     outputs = [output for output in job.outputs if output.key in results]
-    shared = shared_fields(workspace, checksums)
+    shared = shared_fields(fitted, method, checksums, options.strict_schema)
     texts: dict[str, str] = {}
     images: dict[str, Sequence[Volume]] = {}
     for output in outputs:
@@ -41,7 +51,7 @@ def write_outputs(
             texts[output.path] = content
             continue
         images[output.path] = [content] if isinstance(content, Volume) else content
-        fields = sidecar(job, output, shared, workspace.map_fields.get(output.key, {}))
+        fields = sidecar(job, output, shared, fitted.map_fields.get(output.key, {}))
         texts[f"{base}.json"] = json.dumps(fields, indent=2, ensure_ascii=False, default=str) + "\n"
         if output.kind == "status":
             texts[f"{base}.tsv"] = _STATUS_TABLE
@@ -53,7 +63,7 @@ def write_outputs(
         for path, temporary in partial.items():
             temporary.parent.mkdir(parents=True, exist_ok=True)
             if path in images:
-                digests[path] = write_image(temporary, images[path], workspace.threads)
+                digests[path] = write_image(temporary, images[path], threads)
             else:
                 temporary.write_bytes(content_bytes := texts[path].encode(errors="replace"))
                 digests[path] = hashlib.sha256(content_bytes).hexdigest()
@@ -68,13 +78,13 @@ def write_outputs(
             "sources": dict(checksums),
             "outputs": [asdict(output) for output in outputs],
             "files": digests,
-            "acquisition": acquisition(job, strict=False) | job.protocol.get("summary", {}),
+            "acquisition": acquisition(job, strict=False) | _summary(job.protocol),
             "settings": dict(job.settings),
             "algorithm": shared["EstimationAlgorithm"],
             "version": shared["EstimationSoftwareVer"],
-            **asdict(workspace.notes),
-            "failures": workspace.failures,
-            "quality": workspace.quality,
+            **asdict(fitted.notes),
+            "failures": fitted.failures,
+            "quality": fitted.quality,
         }
         leftovers.release(out_dir, job, digests.keys())
         # A record without a fingerprint names the files that a kill might leave.

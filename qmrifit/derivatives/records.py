@@ -14,9 +14,9 @@ from qmrifit.bids.dataset import RAW
 from qmrifit.bids.names import build_name
 from qmrifit.bids.text import unreadable
 from qmrifit.derivatives.layout import lock_path
+from qmrifit.engine.threads import Threads
 from qmrifit.options import Options
-from qmrifit.planning.job import Input, Job, ParticipantPlan, Problem
-from qmrifit.running.threads import Threads
+from qmrifit.toolkit.job import Input, Job, ParticipantPlan, Problem
 from qmrifit.version import __version__
 
 RECORD_FORMAT = 1

@@ -5,22 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from qmrifit.bids.dataset import RAW
-from qmrifit.bids.fields import INHERITED
-from qmrifit.methods.registry import METHODS
-from qmrifit.planning.job import Input, Job, Output
-from qmrifit.running.workspace import Workspace
+from qmrifit.derivatives.acquisition import acquisition
+from qmrifit.toolkit.declaration import Method
+from qmrifit.toolkit.fitted import Fitted
+from qmrifit.toolkit.job import Input, Job, Output
 from qmrifit.version import __version__
 
 SIDECAR_FORMAT = 1
-# The schema admits arrays of the first; the qMRI appendix asks for arrays of the others too.
-_SCHEMA_ARRAYS = ("FlipAngle", "EchoTime", "SpinLockTime")
-_APPENDIX_ARRAYS = (
-    "InversionTime",
-    "RepetitionTimeExcitation",
-    "MTState",
-    "SpoilingRFPhaseIncrement",
-    "MixingTime",
-)
 _CORRECTING = ("TB1map", "RB1map", "fieldmap")
 _KINDS = {
     "stderr": "Standard error of the {suffix}, from the noise of the images.",
@@ -35,31 +26,11 @@ def based_on(job: Job) -> list[str]:
     return list(dict.fromkeys(path.partition("/")[2] for path in raw))
 
 
-def acquisition(job: Job, strict: bool) -> dict[str, Any]:
-    """Shared parameters as they are, varying ones as arrays in the order of BasedOn."""
-    own = [item for item in job.inputs if not item.role.startswith("companion")]
-    own.sort(key=lambda item: (job.files.index(item.path), item.volume))
-    fields: dict[str, Any] = {}
-    varying = {}
-    for key in INHERITED:
-        values = [item.metadata.get(key) for item in own]
-        while values and values[-1] is None:
-            values.pop()
-        stated = [value for value in values if value is not None]
-        if not stated:
-            continue
-        if all(value == stated[0] for value in stated):
-            fields[key] = stated[0]
-        elif None not in values and (key in _SCHEMA_ARRAYS or (key in _APPENDIX_ARRAYS and not strict)):
-            fields[key] = values
-        else:
-            varying[key] = values
-    return fields | ({"VaryingParameters": varying} if varying else {})
-
-
-def shared_fields(workspace: Workspace, checksums: Mapping[str, str]) -> dict[str, Any]:
+def shared_fields(
+    fitted: Fitted, method: Method, checksums: Mapping[str, str], strict_schema: bool
+) -> dict[str, Any]:
     """What the sidecars of all of a job's maps say."""
-    job, notes, method = workspace.job, workspace.notes, METHODS[workspace.job.method]
+    job, notes = fitted.job, fitted.notes
     upstream = [f"{step.method}: {text}" for step in list(job.ancestry())[1:] for text in step.notes.warnings]
     return {
         "BasedOn": based_on(job),
@@ -73,8 +44,8 @@ def shared_fields(workspace: Workspace, checksums: Mapping[str, str]) -> dict[st
         "EstimationSoftwareLang": f"Python {platform.python_version()}",
         "EstimationSoftwareEnv": f"{platform.system()} {platform.release()} {platform.machine()}",
         "EstimationSettings": dict(job.settings),
-        **acquisition(job, workspace.options.strict_schema),
-        **workspace.fields,
+        **acquisition(job, strict_schema),
+        **fitted.fields,
         "Corrections": notes.corrections,
         "Overrides": dict(job.overrides),
         "Assumptions": notes.assumptions,

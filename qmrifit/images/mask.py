@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qmrifit.engine import native
 from qmrifit.images.volume import Volume, finite
-from qmrifit.kernels import native
 
 _PLANES = 12
 _MOST_VOLUMES = 4

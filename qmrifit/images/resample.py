@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from qmrifit.engine import native
 from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Formula, Volume
-from qmrifit.kernels import native
 
 # A source up to this size is converted once; of a larger one, each slab takes the planes that it needs.
 _KEPT_VOXELS = 1 << 22

@@ -1,5 +1,1 @@
-"""numba on arrays: no files, no BIDS.
-
-`native`, `machine`, `cache`, `voxels` and `status` are plain Python. Every other module is numba source,
-which is imported only to be compiled, and names its machine-code entry point `entry`.
-"""
+"""`python -m qmrifit.kernels` compiles every kernel ahead."""

@@ -5,9 +5,9 @@ import logging
 import os
 from concurrent.futures import ThreadPoolExecutor
 
-from qmrifit.kernels.cache import PREBUILT, cache_folder
-from qmrifit.kernels.native import kernel_names, load
-from qmrifit.running.resources import allowed_cores
+from qmrifit.engine.cache import PREBUILT, cache_folder
+from qmrifit.engine.native import kernel_names, load
+from qmrifit.engine.resources import allowed_cores
 
 
 class _Failures(logging.StreamHandler):

@@ -1,1 +1,1 @@
-"""One module for each method: how it is planned, its model for a protocol, and how it is fitted."""
+"""The methods, in families, each beside its kernel. `registry` lists them."""

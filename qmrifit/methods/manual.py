@@ -3,8 +3,8 @@
 import json
 from collections.abc import Iterable, Iterator
 
-from qmrifit.methods.declaration import Setting
 from qmrifit.methods.registry import METHODS, READY_B1
+from qmrifit.toolkit.declaration import Setting
 
 _LEAD = """\
 # Methods

@@ -5,26 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from qmrifit.errors import UsageError
-from qmrifit.methods import (
-    b0,
-    decay,
-    despot1,
-    despot2,
-    diffusion,
-    irt1,
-    mese,
-    mp2rage,
-    mpm,
-    mtr,
-    mwf,
-    rb1cor,
-    tb1_vendor,
-    tb1afi,
-    tb1dam,
-    tb1epi,
-    tb1srge,
-)
-from qmrifit.methods.declaration import Setting
+from qmrifit.methods import brain, susceptibility
+from qmrifit.methods.diffusion import dti
+from qmrifit.methods.fields import b0, rb1cor, tb1_vendor, tb1afi, tb1dam, tb1dream, tb1epi, tb1srge
+from qmrifit.methods.mt import ihmt, mpm, mtr, qmt
+from qmrifit.methods.t1 import despot1, hifi, irt1, look_locker, mp2rage
+from qmrifit.methods.t2 import decay, despot2, mese, mwf
+from qmrifit.toolkit.declaration import Setting
 
 STAGES = (
     b0.STAGE,
@@ -33,9 +20,12 @@ STAGES = (
     *tb1_vendor.STAGES,
     tb1epi.STAGE,
     tb1srge.STAGE,
+    *tb1dream.STAGES,
     rb1cor.STAGE,
+    *hifi.STAGES,
     despot1.STAGE,
     irt1.STAGE,
+    *look_locker.STAGES,
     mp2rage.STAGE,
     mpm.MTS_STAGE,
     mpm.MPM_STAGE,
@@ -45,7 +35,11 @@ STAGES = (
     mese.STAGE,
     mwf.STAGE,
     decay.T1RHO_STAGE,
-    diffusion.STAGE,
+    *ihmt.STAGES,
+    *qmt.STAGES,
+    dti.STAGE,
+    *brain.STAGES,
+    *susceptibility.STAGES,
 )
 METHODS = {method.name: method for stage in STAGES for method in stage.methods}
 # A ready TB1map is no method, but has a setting.

@@ -14,10 +14,10 @@ from qmrifit.bids.strays import misnamed_folders, sidecars_without_images
 from qmrifit.errors import CollectionError, UsageError, refusing_unreadable_paths
 from qmrifit.methods.registry import METHODS, resolve_method, resolve_settings
 from qmrifit.options import Options
-from qmrifit.planning.job import Job, ParticipantPlan, Plan, Problem
-from qmrifit.planning.naming import find_clashes, name_outputs
-from qmrifit.planning.session import Session
 from qmrifit.planning.stages import Outcome, plan_sessions
+from qmrifit.toolkit.job import Job, ParticipantPlan, Plan, Problem
+from qmrifit.toolkit.naming import find_clashes, name_outputs
+from qmrifit.toolkit.session import Session
 
 
 def make_plan(bids_dir: Path, options: Options) -> Plan:

@@ -11,12 +11,12 @@ from qmrifit.bids.grouping import group_files
 from qmrifit.bids.loading import load_collection
 from qmrifit.errors import CollectionError
 from qmrifit.images.nifti import holds_complex
-from qmrifit.methods.declaration import Stage
 from qmrifit.methods.registry import STAGES
-from qmrifit.planning.job import Job, Problem, Source
-from qmrifit.planning.matching import Candidate, intended_by
-from qmrifit.planning.naming import plain_path
-from qmrifit.planning.session import Session
+from qmrifit.toolkit.declaration import Stage
+from qmrifit.toolkit.job import Job, Problem, Source
+from qmrifit.toolkit.matching import Candidate, intended_by
+from qmrifit.toolkit.naming import plain_path
+from qmrifit.toolkit.session import Session
 
 _USE_PHASE = ("MP2RAGE", "TB1SRGE", "IRT1", "MEGRE")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qmrifit.kernels import status
+from qmrifit.engine import status
 
 # The consensus for relaxometry: a rate takes the colours of its time, reversed.
 _BY_SUFFIX = {

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from qmrifit.derivatives import layout, records
+from qmrifit.engine import status
+from qmrifit.engine.resources import allowed_memory_mb
 from qmrifit.images.nifti import read_image
 from qmrifit.images.volume import Storage, Stored
-from qmrifit.kernels import status
 from qmrifit.options import Options
-from qmrifit.running.resources import allowed_memory_mb
 
 MapEntry = Mapping[str, Any]
 _BASE_MB = 250

@@ -13,7 +13,6 @@ from qmrifit.derivatives import layout, records
 from qmrifit.errors import CollectionError, UsageError
 from qmrifit.methods.registry import METHODS, resolve_method
 from qmrifit.options import Options
-from qmrifit.planning.job import Problem
 from qmrifit.planning.planner import open_datasets
 from qmrifit.report import charts, comparison
 from qmrifit.report.fits import Fit, open_storage, read_fits
@@ -22,7 +21,8 @@ from qmrifit.report.movement import known_motion
 from qmrifit.report.pages import write_page
 from qmrifit.report.regions import find_segmentations, read_segmentation
 from qmrifit.report.table import write_table
-from qmrifit.running.results import Result
+from qmrifit.toolkit.job import Problem
+from qmrifit.toolkit.results import Result
 
 _LOGGER = logging.getLogger("qmrifit")
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from qmrifit.engine import status
 from qmrifit.images.volume import Storage, Stored
-from qmrifit.kernels import status
 from qmrifit.report.fits import Fit, has_estimate
 from qmrifit.report.regions import Segmentation
 

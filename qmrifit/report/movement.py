@@ -8,8 +8,8 @@ from typing import Any
 from qmrifit.atomic import write_file
 from qmrifit.derivatives import layout, records
 from qmrifit.options import Options
-from qmrifit.planning.job import OWN, ParticipantPlan
 from qmrifit.report.fits import Fit
+from qmrifit.toolkit.job import OWN, ParticipantPlan
 
 
 def _path(out_dir: Path, participant: str) -> Path:

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from qmrifit.derivatives import records
-from qmrifit.derivatives.methods_text import methods_text
 from qmrifit.methods.registry import METHODS
 from qmrifit.options import Options
-from qmrifit.planning.job import ParticipantPlan
 from qmrifit.report.fits import Fit, open_storage, read_fits
+from qmrifit.report.methods_text import methods_text
 from qmrifit.report.movement import check_motion
 from qmrifit.report.pages import TEMPLATES, write_page
+from qmrifit.toolkit.job import ParticipantPlan
 from qmrifit.version import __version__
 
 _STALE = (

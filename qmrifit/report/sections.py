@@ -11,16 +11,16 @@ import numpy as np
 from markupsafe import Markup
 
 from qmrifit.bids.fields import as_number
+from qmrifit.engine import status
 from qmrifit.errors import CollectionError
 from qmrifit.images.nifti import read_image
 from qmrifit.images.volume import Storage, Stored, Volume, scaled
-from qmrifit.kernels import status
-from qmrifit.planning.job import OWN
 from qmrifit.report import charts
 from qmrifit.report.colours import STATUS_COLOURS, choose_scale, status_palette
 from qmrifit.report.fits import Fit, MapEntry, count_statuses, fitted_share, has_estimate
 from qmrifit.report.pictures import draw_planes, panel_size, png_uri
 from qmrifit.report.planes import View
+from qmrifit.toolkit.job import OWN
 
 _SAMPLE_VOXELS = 200_000
 _PHASE = re.compile(r"_(part-(pha|phase|real|imag)_|phase(diff|1|2)\.)")

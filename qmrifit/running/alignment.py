@@ -7,10 +7,10 @@ import numpy as np
 from qmrifit.images.patches import Reference
 from qmrifit.images.registration import Unregistrable, itk_text, one_itk_thread, register
 from qmrifit.images.rigid import Motion
-from qmrifit.planning.job import OWN, Input
-from qmrifit.planning.scans import MOVING_MAPS, anatomy, movable, other_scans
 from qmrifit.running.anatomy import file_reader, picture_of
-from qmrifit.running.workspace import Workspace
+from qmrifit.toolkit.job import OWN, Input
+from qmrifit.toolkit.scans import MOVING_MAPS, anatomy, movable, other_scans
+from qmrifit.toolkit.workspace import Workspace
 
 # Below this, interpolation would blur more than it mends.
 _NEGLIGIBLE_VOXELS = 0.1

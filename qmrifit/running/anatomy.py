@@ -9,7 +9,7 @@ import numpy as np
 from qmrifit.images.nifti import read_image
 from qmrifit.images.picture import Picture
 from qmrifit.images.volume import Formula, Storage, Stored, Volume
-from qmrifit.planning.job import Input, Job
+from qmrifit.toolkit.job import Input, Job
 
 Reader = Callable[[Input], Sequence[Stored]]
 

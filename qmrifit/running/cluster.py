@@ -15,14 +15,14 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from qmrifit.engine.resources import allowed_cores, allowed_memory_mb
 from qmrifit.errors import UsageError
 from qmrifit.options import Options
-from qmrifit.planning.job import ParticipantPlan
 from qmrifit.running.dispatch import lost, show_finished
 from qmrifit.running.journal import LOGGER
 from qmrifit.running.participant import Progress, run_participant
-from qmrifit.running.resources import allowed_cores, allowed_memory_mb
-from qmrifit.running.results import Result
+from qmrifit.toolkit.job import ParticipantPlan
+from qmrifit.toolkit.results import Result
 from qmrifit.version import __version__
 
 CONNECT_SECONDS = 10.0

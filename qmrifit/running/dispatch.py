@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from qmrifit.engine.resources import allowed_cores, allowed_memory_mb
 from qmrifit.options import Options
-from qmrifit.planning.job import ParticipantPlan, Problem
 from qmrifit.running.journal import LOGGER
 from qmrifit.running.participant import Progress, run_participant
-from qmrifit.running.resources import allowed_cores, allowed_memory_mb
-from qmrifit.running.results import Result
+from qmrifit.toolkit.job import ParticipantPlan, Problem
+from qmrifit.toolkit.results import Result
 
 # With fewer participants, starting processes costs more than it gains.
 _FEWEST_FOR_PROCESSES = 6

@@ -10,9 +10,9 @@ from qmrifit.images.grid import Grid
 from qmrifit.images.patches import Reference, obstacle
 from qmrifit.images.picture import Picture
 from qmrifit.images.rigid import Motion
-from qmrifit.planning.job import Input, Job
-from qmrifit.planning.scans import anatomy, other_scans
 from qmrifit.running.anatomy import file_reader, picture_of
+from qmrifit.toolkit.job import Input, Job
+from qmrifit.toolkit.scans import anatomy, other_scans
 
 _LIMIT_VOXELS = 0.5
 # Three whole heads at 1 mm, besides the reference. Of a longer series, scans are picked evenly.

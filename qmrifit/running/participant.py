@@ -11,20 +11,20 @@ from qmrifit.atomic import locked
 from qmrifit.bids.dataset import RAW
 from qmrifit.derivatives import layout, leftovers, records
 from qmrifit.derivatives.links import link_into_raw, tidy_links
-from qmrifit.derivatives.methods_text import write_methods_text
 from qmrifit.derivatives.outputs import write_outputs
+from qmrifit.engine import native
+from qmrifit.engine.resources import allowed_cores, allowed_memory_mb
+from qmrifit.engine.threads import Threads
 from qmrifit.errors import CollectionError
 from qmrifit.images.volume import Storage
-from qmrifit.kernels import native
 from qmrifit.methods.registry import METHODS
 from qmrifit.options import Options
-from qmrifit.planning.job import OWN, Job, ParticipantPlan, Problem
-from qmrifit.running.inputs import Inputs
+from qmrifit.report.methods_text import write_methods_text
 from qmrifit.running.journal import Journal
-from qmrifit.running.resources import allowed_cores, allowed_memory_mb
-from qmrifit.running.results import Result
-from qmrifit.running.threads import Threads
-from qmrifit.running.workspace import Workspace
+from qmrifit.toolkit.inputs import Inputs
+from qmrifit.toolkit.job import OWN, Job, ParticipantPlan, Problem
+from qmrifit.toolkit.results import Result
+from qmrifit.toolkit.workspace import Workspace
 
 # Called with what is being done, and the share of a job that was finished since the last call.
 Progress = Callable[[str, float], None]
@@ -199,11 +199,14 @@ class _Runner:
             kernels = (*METHODS[job.method].kernels, "voxel_loop", *["air"] * (self.options.mask == "auto"))
             self.threads.each(native.load, kernels)
             inputs = Inputs(job, self.roots, storage, self.threads, job.notes.copy())
-            workspace = Workspace(inputs, self.options, storage, advance)
+            workspace: Workspace[object] = Workspace(inputs, self.options, storage, advance)
             transforms = {}
             if self.options.register:
                 from qmrifit.running.alignment import align
 
                 transforms = align(workspace)
-            maps = METHODS[job.method].fit(workspace)
-            return write_outputs(self.out_dir, workspace, {**maps, **transforms}, checksums, fingerprint)
+            method = METHODS[job.method]
+            fitted = workspace.result({**method.fit(workspace), **transforms})
+            return write_outputs(
+                self.out_dir, fitted, method, self.options, self.threads, checksums, fingerprint
+            )

@@ -15,11 +15,11 @@ from typing import Any
 from qmrifit.derivatives.layout import LOGS
 from qmrifit.errors import UsageError
 from qmrifit.options import Options
-from qmrifit.planning.job import ParticipantPlan
 from qmrifit.running.cluster import Run, quiet_dask, require_extra, run_on_cluster
 from qmrifit.running.journal import LOGGER
 from qmrifit.running.participant import Progress
-from qmrifit.running.results import Result
+from qmrifit.toolkit.job import ParticipantPlan
+from qmrifit.toolkit.results import Result
 
 _WORKERS, _CORES, _MEMORY_MB, _TIME = 4, 4, 8000, "04:00:00"
 # Sites ask that the controller is not polled often.

@@ -1,0 +1,32 @@
+"""Checks the timings that the functions on arrays are given."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qmrifit.methods.common.two_block import Timing, timing_fault
+from qmrifit.methods.t2.cpmg import echo_numbers
+from qmrifit.toolkit.arrays import per_image
+
+
+def echo_train(times: Sequence[float]) -> tuple[float, list[int]]:
+    if (train := echo_numbers(times)) is None:
+        raise ValueError(f"echo_times must be evenly spaced from time 0: {times}")
+    return train
+
+
+def block_timing(
+    times: ArrayLike, flip_angles: ArrayLike, tr: ArrayLike, cycle: float, shots: ArrayLike
+) -> Timing:
+    pair = range(2)
+    timing = {
+        "cycle": cycle,
+        "inversion_times": per_image(pair, times, "inversion_times", distinct=2).tolist(),
+        "flips": np.radians(per_image(pair, flip_angles, "flip_angles")).tolist(),
+        "trs": per_image(pair, tr, "tr").tolist(),
+        "shots": (per_image(pair, shots, "shots", positive=False) / (1 if np.ndim(shots) else 2)).tolist(),
+    }
+    if cause := timing_fault(timing):
+        raise ValueError(cause)
+    return timing

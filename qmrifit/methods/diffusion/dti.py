@@ -1,0 +1,185 @@
+"""DTI and QTI: the diffusion tensor, and microscopic anisotropy where the b-tensors have several shapes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qmrifit.bids.collection import Collection
+from qmrifit.bids.dataset import RAW
+from qmrifit.bids.gradients import B_UNIT, B_ZERO, b_values, is_linear, to_world
+from qmrifit.methods.diffusion import encoding_tables, tensor_design
+from qmrifit.methods.diffusion import signals as diffusion_signals
+from qmrifit.methods.diffusion.joins import JOIN_NEEDS, companions, join
+from qmrifit.methods.diffusion.series import DiffusionSeries, choose_series
+from qmrifit.toolkit.declaration import NOISE, Method, Setting, Stage
+from qmrifit.toolkit.job import Job, Output
+from qmrifit.toolkit.quality import Axis
+from qmrifit.toolkit.session import Session
+from qmrifit.toolkit.workspace import Workspace
+
+MAX_B = Setting(
+    "max_b", 1500.0, "The highest b-value used, in s/mm², where that leaves enough directions; 0 uses all."
+)
+QTI_NEEDS = (
+    "linear with planar or spherical encoding, at two or more b-values above 0, in 15 or more directions"
+)
+THIRD_ORDER_NEEDS = "about four b-values above 0 for each shape, spread evenly up to 2000 s/mm² or so"
+_MAPS = [
+    Output("FA", "FA", "1", "dwi", description="Fractional anisotropy of the diffusion tensor."),
+    Output("ADC", "ADC", "mm^2/s", "dwi", description="Mean diffusivity."),
+    Output(
+        "colFA",
+        "colFA",
+        "1",
+        "dwi",
+        estimated=False,
+        description="FA times the size of the principal direction's left-right, anterior-posterior and "
+        "inferior-superior components.",
+    ),
+    Output("S0map", "S0map", "arbitrary", "dwi", description="The fitted signal at b = 0."),
+]
+_MICRO = Output("microFA", "FA", "1", "dwi", "micro", description="Microscopic fractional anisotropy.")
+
+
+def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
+    encoding, session, parts = series.encoding, series.session, series.parts or [series]
+    tensors, b = encoding.tensors, b_values(encoding.tensors)
+    order = session.settings[method].get("order", 1)
+    if order == 3 and not tensor_design.determines(tensors, order):
+        raise collection.refuse(
+            f"QTI.order is 3, which takes {THIRD_ORDER_NEEDS}. Pass --option QTI.order=2."
+        )
+    if order == 3:
+        collection.notes.corrected("The three isotropic terms of third order in b were fitted too.")
+    elif order == 2:
+        collection.notes.assume(
+            f"The log signal is taken to be quadratic in b up to {b.max() / B_UNIT:.0f} s/mm², so "
+            "microscopic FA reads low where tracts cross. QTI.order=3 has less of that bias, and more noise."
+        )
+    if method == "DTI":
+        used = tensor_design.low_b(tensors, session.settings["DTI"]["max_b"], collection.notes)
+    else:
+        used = np.ones(b.shape, bool)
+    protocol = {
+        "btensors": tensors.tolist(),
+        "order": order,
+        "used": used.tolist(),
+        "vectors": None if encoding.vectors is None else encoding.vectors.tolist(),
+        "slices": encoding.slices,
+        "tables": [(part.encoding.files[0].path, part.encoding.tensors.shape[1]) for part in parts],
+        "originals": series.originals,
+        "summary": {"DiffusionShells": encoding_tables.shells(tensors)},
+    }
+    reason = (
+        f"dwi with {b.shape[1]} volumes of {'linear' if is_linear(tensors) else 'tensor-valued'} encoding"
+        f"{f' in {len(parts)} series' * (len(parts) > 1)}{', slice by slice' * (len(b) > 1)}, "
+        f"up to b = {b.max() / B_UNIT:.0f} s/mm²."
+    )
+    outputs = [*_MAPS, *[_MICRO] * (method == "QTI"), *encoding_tables.planned(tensors)]
+    parameters = tensor_design.model(tensors, used, order, np.eye(3)).parameters
+    spare = bool(used.any(axis=0).sum() > parameters)
+    return session.job(method, collection, reason, series.inputs, outputs, protocol, None, spare)
+
+
+def _is_reference_scan(tensors: np.ndarray, session: Session) -> bool:
+    """Unweighted images that accompany another series, usually with reversed phase encoding."""
+    accompanies = sum(file.name.suffix == "dwi" for file in session.present) > 1
+    highest, directions = b_values(tensors).max(), np.linalg.matrix_rank(tensors.reshape(-1, 9))
+    # Scanners write 5 or more for an unweighted image. Less, in many directions, is b in ms/µm².
+    return bool(accompanies and highest <= B_ZERO and (directions < 6 or highest > 4.5 * B_UNIT))
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    if (series := choose_series(collection, session)) is None:
+        return []
+    tensors, own, path = series.encoding.tensors, series.collection, collection.members[0].file.path
+    asked = {name.upper() for name in session.options.method}
+    if tensor_design.determines(tensors, order=2):
+        jobs = [_job("QTI", series, own)]
+        if "DTI" in asked:  # The plain names stay QTI's.
+            apart = replace(own.subset(own.members), entities=own.entities | {"desc": "DTI"})
+            jobs.append(_job("DTI", series, apart))
+        return jobs
+    has_tensor = tensor_design.determines(tensors, order=1)
+    if parts := companions(collection, session):
+        jobs = [_job("DTI", series, own)] if has_tensor else []
+        if path == next(iter(parts)):
+            joined = join(list(parts.values()))
+            jobs.append(_job("QTI", joined, joined.collection))
+        return jobs
+    if _is_reference_scan(tensors, session):
+        session.remarks.append(f"{path} is not fitted: none of its volumes is diffusion-weighted.")
+        return []
+    if not has_tensor:
+        raise own.refuse(tensor_design.why_no_tensor(tensors) + f" {JOIN_NEEDS}" * (not is_linear(tensors)))
+    if not is_linear(tensors):
+        cause = f"encodings do not determine microscopic FA, which takes {QTI_NEEDS}."
+        if "QTI" in asked and "DTI" not in asked:
+            raise own.refuse(f"its {cause} --method DTI fits the tensor.")
+        own.notes.warn(f"The {cause} {JOIN_NEEDS}")
+    return [_job("DTI", series, own)]
+
+
+def fit(workspace: Workspace) -> Mapping[str, Any]:
+    protocol, job = workspace.protocol, workspace.job
+    tensors, used = np.array(protocol["btensors"]), np.array(protocol["used"])
+    volumes, b = diffusion_signals.magnitudes(workspace), b_values(tensors) / B_UNIT
+    workspace.set_mask(diffusion_signals.least_weighted(volumes, b))
+    volumes = diffusion_signals.on_one_scale(workspace, volumes, b[0])
+    chosen = [volume for volume in np.argsort(b.mean(axis=0), kind="stable") if used[:, volume].any()]
+
+    rotation, by_slice = to_world(workspace.grid.affine), len(tensors) > 1
+    maps: dict[str, Any] = workspace.fit(
+        tensor_design.model(tensors[:, chosen], used[:, chosen], protocol["order"], rotation),
+        [volumes[volume] for volume in chosen],
+        [diffusion_signals.SliceNumber(workspace.grid)] * by_slice,
+        None if by_slice else Axis("b (s/mm²)", b[0, chosen].tolist()),
+        keep=tensor_design.COLOURS,
+    )
+    maps["colFA"] = [maps.pop(colour) for colour in tensor_design.COLOURS]
+    workspace.fields["BValueRange"] = [round(float(end), 2) for end in (b[used].min(), b[used].max())]
+    if protocol["originals"]:
+        raw = [*protocol["originals"], *(item.path for item in job.direct_inputs if item.dataset == RAW)]
+        workspace.fields["BasedOn"] = [path.partition("/")[2] for path in raw]
+    return maps | encoding_tables.texts(tensors, protocol["vectors"])
+
+
+_LIMITS = (
+    "qmrifit corrects no eddy currents, motion or distortion: pass a desc-preproc series with --derivatives."
+)
+DTI = Method(
+    "DTI",
+    "Diffusion tensor imaging",
+    takes="dwi: bval and bvec, or aDWI-BIDS denc files",
+    writes="FA, ADC (mean diffusivity), colFA, S0map; the b-tensors, and bval and bvec if they are linear",
+    algorithm="least squares on ln S = ln S0 - B:D, weighted by the squared signal of an unweighted fit, "
+    "with negative eigenvalues set to 0",
+    references=("Basser et al. 1994, Biophysical Journal 66:259", "Veraart et al. 2013, NeuroImage 81:335"),
+    fit=fit,
+    settings=(MAX_B, NOISE),
+    limits=f"{_LIMITS} FA is low where fibres cross, and noise raises it where it is near 0.",
+)
+QTI = Method(
+    "QTI",
+    "Q-space trajectory imaging",
+    takes=f"dwi with denc files, in one series or one for each shape: {QTI_NEEDS}",
+    writes="FA, ADC (mean diffusivity), colFA, S0map, desc-micro FA; the b-tensors",
+    algorithm="least squares on ln S = ln S0 - B:D + (B⊗B):C/2, weighted by the squared signal of an "
+    "unweighted fit, with negative eigenvalues set to 0 and microscopic FA limited to 0 to 1",
+    references=("Westin et al. 2016, NeuroImage 135:345",),
+    fit=fit,
+    settings=(
+        Setting(
+            "order",
+            2,
+            "3 adds the isotropic terms of third order in b: less bias, and three to four times the noise.",
+            limits=(2, 3),
+        ),
+        NOISE,
+    ),
+    limits=f"{_LIMITS} At second order, microscopic FA is up to 0.03 too low where two tracts cross and 0.09 "
+    "where three do, with b up to 2000 s/mm². It is noisy where it is low.",
+)
+STAGE = Stage("dwi", (DTI, QTI), plan)

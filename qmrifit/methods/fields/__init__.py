@@ -1,0 +1,1 @@
+"""Maps of the B0, transmit and receive fields."""

@@ -1,0 +1,73 @@
+"""TB1AFI: B1+ from a steady state with two interleaved repetition times."""
+
+import math
+from collections.abc import Sequence
+
+from qmrifit.bids.collection import Collection
+from qmrifit.engine.voxels import VoxelModel
+from qmrifit.methods.common import transmit
+from qmrifit.toolkit.declaration import Method, Stage
+from qmrifit.toolkit.job import Job
+from qmrifit.toolkit.series import pair_parts
+from qmrifit.toolkit.session import Session
+from qmrifit.toolkit.workspace import Maps, Workspace
+
+
+def model(flip: float, trs: Sequence[float]) -> VoxelModel:
+    """Takes the image of the shorter TR first."""
+    return VoxelModel("afi", [(flip, trs[1] / trs[0])], ("TB1map",), parameters=2)
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    series, key = pair_parts(collection), "RepetitionTimeExcitation"
+    images = series.collection
+    if len(images.members) != 2:
+        raise images.refuse(
+            f"TB1AFI needs two images, acq-tr1 and acq-tr2, but has {len(images.members)}. "
+            "Add or rename them."
+        )
+    images.sort(images.excitation_trs())
+    trs = images.numbers(key)
+    images.varying(key, trs, 2)
+    if images.members[0].role == "tr2":
+        images.notes.warn(
+            f"acq-tr2 has the shorter {key}, against the convention: the sidecars are followed."
+        )
+    flip = math.radians(images.constant("FlipAngle", images.flip_angles()))
+    # The second signal passes through zero there.
+    if (largest := 100 * math.acos(-trs[0] / trs[1]) / flip) < 140:
+        images.notes.warn(f"At this FlipAngle, a B1 above {largest:.0f} % reads too low.")
+    reason = f"TB1AFI with TRs of {trs[0]:g} and {trs[1]:g} s."
+    return [
+        session.job("TB1AFI", images, reason, series.inputs(), transmit.OUTPUTS, {"flip": flip, "trs": trs})
+    ]
+
+
+def fit(workspace: Workspace) -> Maps:
+    signals = workspace.magnitudes()
+    workspace.set_mask(signals)
+    # Smoothing would spread the few voxels that noise makes valid over the whole of a swapped pair.
+    if (ratio := workspace.median_ratio(signals[1], signals[0])) >= 1:
+        raise workspace.refuse(
+            f"the image of the longer TR is the brighter ({ratio:.2f} times), which AFI cannot give. The "
+            "images, or their RepetitionTimeExcitation, are swapped: exchange them."
+        )
+    return transmit.finish(workspace, workspace.fit(model(**workspace.protocol), signals), signals[0])
+
+
+TB1AFI = Method(
+    "TB1AFI",
+    "Actual flip angle B1+ mapping",
+    takes="TB1AFI, acq-tr1 and acq-tr2: FlipAngle, RepetitionTimeExcitation",
+    writes="fmap/TB1map",
+    algorithm=(
+        "cos(a) = (r n - 1) / (n - r), with r the ratio of the signals and n that of the repetition times"
+    ),
+    references=("Yarnykh 2007, doi:10.1002/mrm.21120",),
+    fit=fit,
+    kernels=("afi",),
+    settings=(transmit.SMOOTHING,),
+    limits="It assumes perfect spoiling, and repetition times well below T1. An actual angle above "
+    "acos(-TR1/TR2), about 100°, reads too low.",
+)
+STAGE = Stage("TB1AFI", (TB1AFI,), plan, provides=("TB1map",))

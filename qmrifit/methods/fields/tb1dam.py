@@ -1,0 +1,88 @@
+"""TB1DAM: B1+ from fully relaxed images at two or more flip angles."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmrifit.bids.collection import Collection, listed
+from qmrifit.bids.fields import as_number
+from qmrifit.engine.voxels import VoxelModel
+from qmrifit.images.volume import Formula
+from qmrifit.methods.common import transmit
+from qmrifit.toolkit.declaration import Method, Stage
+from qmrifit.toolkit.job import Job
+from qmrifit.toolkit.quality import Axis
+from qmrifit.toolkit.series import pair_parts
+from qmrifit.toolkit.session import Session
+from qmrifit.toolkit.workspace import Maps, Workspace
+
+
+def largest_b1(flips: Sequence[float]) -> float:
+    """Up to where the magnitudes tell B1 from its mirror images."""
+    if len(set(flips)) == 2:
+        return min(3.0, math.pi / max(flips))
+    common = math.gcd(*(round(10 * math.degrees(flip)) for flip in flips)) / 10
+    return min(3.0, 90 / common)
+
+
+def model(flips: Sequence[float]) -> VoxelModel:
+    grid = np.linspace(0.05, largest_b1(flips) * (1 - 1e-6), 16 + round(24 * max(flips)))
+    curves = np.abs(np.sin(np.outer(grid, flips)))
+    tables = (flips, (0, len(flips)), grid, curves / np.linalg.norm(curves, axis=1, keepdims=True))
+    return VoxelModel("dam", tables, ("TB1map",), parameters=2)
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    series = pair_parts(collection)
+    images = series.collection
+    images.sort(images.flip_angles(most=720))
+    degrees = images.numbers("FlipAngle")
+    images.varying("FlipAngle", degrees, 2)
+    flips = [math.radians(angle) for angle in degrees]
+    if largest_b1(flips) < 1.1:
+        raise images.refuse(
+            f"at a FlipAngle of {listed(degrees)}, magnitudes cannot tell B1 above 100 % from below. "
+            "Check the angles."
+        )
+    if largest_b1(flips) < 1.4:
+        images.notes.warn(
+            f"At these angles, a B1 above {100 * largest_b1(flips):.0f} % reads as its mirror "
+            "image below that."
+        )
+    inputs = series.inputs(scan=lambda member: f"flip{member.metadata['FlipAngle']:g}")
+    metadata = inputs[0].metadata
+    if (
+        tr := as_number(metadata.get("RepetitionTimeExcitation", metadata.get("RepetitionTime")))
+    ) and tr < 2.5:
+        images.notes.warn(
+            f"The method assumes full relaxation, but TR is {tr:g} s: "
+            "B1 reads high where T1 exceeds a third of that."
+        )
+    reason = f"TB1DAM at {len(flips)} angles."
+    return [session.job("TB1DAM", images, reason, inputs, transmit.OUTPUTS, {"flips": flips})]
+
+
+def fit(workspace: Workspace) -> Maps:
+    signals, flips = workspace.magnitudes(), workspace.protocol["flips"]
+    workspace.set_mask(signals)
+    maps = workspace.fit(
+        model(flips), signals, axis=Axis("Flip angle (°)", np.degrees(flips).round(6).tolist())
+    )
+    return transmit.finish(workspace, maps, Formula(lambda *values: np.max(values, axis=0), *signals))
+
+
+TB1DAM = Method(
+    "TB1DAM",
+    "Double-angle B1+ mapping",
+    takes="TB1DAM or B1DAM at two or more angles: FlipAngle",
+    writes="fmap/TB1map",
+    algorithm="least squares on S = A |sin(B1 a)|",
+    references=("Insko and Bolinger 1993, doi:10.1006/jmra.1993.1133",),
+    fit=fit,
+    kernels=("dam",),
+    settings=(transmit.SMOOTHING,),
+    limits="It assumes full relaxation: at 60° and 120°, B1 reads 3 % high when TR is three times T1. "
+    "Slice profiles bias it. With two angles, the larger must stay below 180°.",
+)
+STAGE = Stage("TB1DAM", (TB1DAM,), plan, provides=("TB1map",))

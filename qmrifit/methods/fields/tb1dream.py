@@ -1,0 +1,5 @@
+"""TB1DREAM."""
+
+from qmrifit.toolkit.declaration import Stage
+
+STAGES: tuple[Stage, ...] = ()

@@ -1,0 +1,1 @@
+"""Magnetisation transfer, and the multi-parameter maps built on it."""

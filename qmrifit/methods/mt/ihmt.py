@@ -1,0 +1,5 @@
+"""ihMT."""
+
+from qmrifit.toolkit.declaration import Stage
+
+STAGES: tuple[Stage, ...] = ()

@@ -1,0 +1,5 @@
+"""qMT."""
+
+from qmrifit.toolkit.declaration import Stage
+
+STAGES: tuple[Stage, ...] = ()

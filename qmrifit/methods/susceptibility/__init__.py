@@ -1,0 +1,5 @@
+"""Susceptibility mapping."""
+
+from qmrifit.toolkit.declaration import Stage
+
+STAGES: tuple[Stage, ...] = ()

@@ -1,0 +1,116 @@
+"""DESPOT1: T1 from spoiled gradient echoes at several flip angles."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmrifit.bids.collection import Collection, listed
+from qmrifit.bids.fields import as_boolean
+from qmrifit.engine.voxels import VoxelModel, evaluate
+from qmrifit.methods.common.b1_correction import transmit_ratio
+from qmrifit.methods.common.vfa import spoiled_series
+from qmrifit.methods.t1 import spoiling
+from qmrifit.toolkit.b1_choice import choose_b1
+from qmrifit.toolkit.declaration import NOISE, RATE_BOUNDS, RICIAN, T1_BOUNDS, Method, Stage, anatomical
+from qmrifit.toolkit.job import Job
+from qmrifit.toolkit.quality import Axis
+from qmrifit.toolkit.series import echo_groups, edges, pair_parts, per_group
+from qmrifit.toolkit.session import Session
+from qmrifit.toolkit.workspace import Maps, Workspace
+
+
+def model(
+    flips: Sequence[float],
+    trs: Sequence[float],
+    sizes: Sequence[int] = (),
+    echo_times: Sequence[float] = (),
+    correction: Sequence[float] = (),
+) -> VoxelModel:
+    """`sizes` counts the echoes at each flip angle."""
+    sizes = sizes or [1] * len(flips)
+    tables = (echo_times or [0.0] * sum(sizes), edges(sizes), RATE_BOUNDS, flips, trs, T1_BOUNDS, correction)
+    outputs = ("T1map", "R1map", "M0map", "R2starmap", "T2starmap")
+    return VoxelModel("spgr", tables, outputs, parameters=2 + (max(sizes) > 1))
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    series = pair_parts(collection)
+    images = series.collection
+    for member in images.members:
+        if (
+            member.text("PulseSequenceType") != "SPGR"
+            and as_boolean(member.metadata.get("SpoilingState")) is False
+        ):
+            raise images.refuse(
+                "SpoilingState is false, but nothing says that the sequence is balanced. "
+                f"{images.cure('PulseSequenceType', 'SSFP')}",
+                member,
+            )
+    echo_times, sizes = echo_groups(images, list(zip(images.flip_angles(), images.excitation_trs())))
+    flips, trs = (per_group(images.numbers(key), sizes) for key in ("FlipAngle", "RepetitionTimeExcitation"))
+    if len({round(flip**2 / tr, 6) for flip, tr in zip(flips, trs)}) < 2:
+        images.varying("FlipAngle", flips, 2)
+        raise images.refuse(
+            f"FlipAngle {listed(flips)} at TR {listed(trs)} s all have one T1 weighting. Correct them."
+        )
+    multi_echo = max(sizes) > 1
+    protocol = {
+        "flips": [math.radians(flip) for flip in flips],
+        "trs": trs,
+        "sizes": sizes,
+        "echo_times": echo_times,
+        "spoiling": spoiling.plan_spoiling(images, session.settings["DESPOT1"]),
+    }
+    reason = f"VFA, spoiled, at {listed(flips)} degrees" + (
+        f" with up to {max(sizes)} echoes." if multi_echo else "."
+    )
+    inputs = series.inputs(
+        scan=lambda member: (
+            f"flip{member.metadata['FlipAngle']:g}tr{member.metadata['RepetitionTimeExcitation']:g}"
+        )
+    )
+    outputs = anatomical("T1map", "R1map", "M0map", *(("R2starmap", "T2starmap") if multi_echo else ()))
+    needs = {"B1": choose_b1(images, session)}
+    return [
+        session.job("DESPOT1", images, reason, inputs, outputs, protocol, needs, sum(sizes) > 2 + multi_echo)
+    ]
+
+
+def fit(workspace: Workspace) -> Maps:
+    flips, trs, sizes, echo_times = (
+        workspace.protocol[key] for key in ("flips", "trs", "sizes", "echo_times")
+    )
+    signals = workspace.magnitudes()
+    workspace.set_mask([signals[start] for start in edges(sizes)[:-1]])
+    correction = spoiling.correction_for(
+        workspace,
+        len(flips),
+        lambda simulated, b1: evaluate(model(flips, trs), simulated, b1[None]).values[0],
+    )
+    degrees = np.repeat(np.degrees(flips), sizes).round(6).tolist()
+    axis = Axis("Flip angle (°)", degrees)
+    if max(sizes) > 1:
+        axis = Axis("Echo time (s)", echo_times, [f"{angle:g}°" for angle in degrees])
+    return workspace.fit(
+        model(flips, trs, sizes, echo_times, correction), signals, [transmit_ratio(workspace)], axis
+    )
+
+
+DESPOT1 = Method(
+    "DESPOT1",
+    "Variable flip angle T1 mapping (DESPOT1)",
+    takes="VFA with PulseSequenceType SPGR: FlipAngle, RepetitionTimeExcitation, and EchoTime if multi-echo",
+    writes="T1map, R1map, M0map; R2starmap and T2starmap if multi-echo",
+    algorithm="nonlinear least squares on the spoiled gradient-echo equation, with one R2* for all angles "
+    "where there are several echoes",
+    references=("Deoni et al. 2003, doi:10.1002/mrm.10407",),
+    fit=fit,
+    kernels=("spgr",),
+    settings=(*spoiling.SETTINGS, NOISE, RICIAN),
+    limits="An error of 5 % in B1 is 10 % in T1. M0 holds the receive profile, and with one echo its T2* "
+    "decay. The spoiling correction is fitted for T1 from 0.5 to 2 s, and changes T1 and R1 only.",
+)
+STAGE = Stage(
+    "VFA", (DESPOT1,), plan, provides=("T1map",), also_writes=("R1map", "M0map"), select=spoiled_series
+)

@@ -1,0 +1,5 @@
+"""Look-Locker."""
+
+from qmrifit.toolkit.declaration import Stage
+
+STAGES: tuple[Stage, ...] = ()

@@ -1,0 +1,255 @@
+"""MP2RAGE and MP2RAGE-ME: T1 from the ratio of two blocks after an inversion."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qmrifit.bids import units
+from qmrifit.bids.collection import Collection, Member, listed
+from qmrifit.engine.voxels import VoxelModel
+from qmrifit.methods.common import two_block
+from qmrifit.methods.common.b1_correction import transmit_ratio
+from qmrifit.methods.t1.mp2rage_images import anatomy, denoised, read_blocks
+from qmrifit.toolkit.b1_choice import choose_b1
+from qmrifit.toolkit.declaration import NOISE, Method, Setting, Stage, anatomical
+from qmrifit.toolkit.job import Input, Job, Output
+from qmrifit.toolkit.series import Series, pair_parts
+from qmrifit.toolkit.session import Session, as_input
+from qmrifit.toolkit.workspace import Maps, Workspace
+
+_PER_BLOCK = ("InversionTime", "FlipAngle", "RepetitionTimeExcitation")
+_SHARED = ("NumberShots", "SlicePartialFourier", "RepetitionTimePreparation", "RepetitionTime")
+_SIGN_IS_LOST = (
+    "magnitudes alone lose the sign of the first inversion, so T1 on either side of its null looks alike. "
+    "Add the UNIT1 image, or part-phase (or part-real and part-imag) for both inversions."
+)
+
+
+def model(
+    timing: two_block.Timing,
+    efficiency: float = 0.96,
+    extended: bool = False,
+    echo_times: Sequence[float] = (0.0,),
+    first_echo_time: float = 0.0,
+    **_others: Any,
+) -> VoxelModel:
+    """Takes both magnitudes, their phase difference, and the second block's later echoes."""
+    b1, log_t1 = np.arange(0.1, 2.52, 0.02), np.linspace(math.log(0.02), math.log(12.0), 321)
+    signals = two_block.block_signals(timing, np.exp(log_t1), b1[:, None], efficiency)
+    outputs = ("T1map", "R1map", "M0map", "R2starmap", "T2starmap")
+    # UNIT1 turns back where the blocks are equally bright.
+    table = two_block.ratio_model(
+        signals, b1, log_t1, outputs, math.inf if extended else 1.0, echo_times, first_echo_time
+    )
+    return replace(table, prepare=two_block.cartesian)
+
+
+def _stand_ins(uniform: Member) -> list[Member]:
+    """Without the inversions, UNIT1's own sidecar may hold their values as pairs."""
+    pairs = {
+        key: value
+        for key, value in uniform.metadata.items()
+        if key in _PER_BLOCK and isinstance(value, list) and len(value) == 2
+    }
+    return [
+        replace(uniform, metadata=uniform.metadata | {key: pair[i] for key, pair in pairs.items()})
+        for i in (0, 1)
+    ]
+
+
+def read_protocol(
+    collection: Collection, settings: Mapping[str, Any]
+) -> tuple[Collection, list[Input], dict[str, Any]]:
+    """The collection with its notes, its inputs and its protocol."""
+    plain, smoothed = (
+        [member for member in collection.members if member.role == role] for role in ("UNIT1", "denoised")
+    )
+    inversions = collection.subset(
+        replace(member, metadata=dict(member.metadata))
+        for member in collection.members
+        if member.role == "MP2RAGE"
+    )
+    series = pair_parts(inversions, use_phase=not plain) if inversions.members else None
+    uniform = (plain or ([] if series and series.is_complex else smoothed))[:1]
+    if not uniform and not (series and series.is_complex):
+        raise collection.refuse(_SIGN_IS_LOST)
+    images = series.collection if series else collection.subset(_stand_ins(uniform[0]))
+    for member in images.members:
+        member.metadata |= {key: value for key, value in collection.overrides.items() if key in _SHARED}
+        member.metadata |= {
+            key: other.metadata[key]
+            for other in uniform
+            for key in _SHARED
+            if key in other.metadata and key not in member.metadata
+        }
+    if not series and not isinstance(uniform[0].metadata.get("InversionTime"), list):
+        raise images.refuse(
+            "UNIT1 needs the timing of its inversions. Add the inv-1 and inv-2 MP2RAGE images, or give "
+            "InversionTime and FlipAngle as pairs, as in --set MP2RAGE.InversionTime=[0.8,2.7]."
+        )
+    images.sort(two_block.read_preparation(images))
+    times = images.numbers("InversionTime")
+    if len(set(times)) != 2:
+        raise images.refuse(
+            f"MP2RAGE has two values of InversionTime, but these are {listed(times)}. "
+            "Add or correct the images."
+        )
+    first, second = (
+        images.view(m for m in images.members if m.metadata["InversionTime"] == time)
+        for time in (times[0], times[-1])
+    )
+    protocol = _read_echoes(first, second, is_complex=not uniform)
+    images.members = first.members[:1] + second.members
+    protocol |= {"timing": two_block.read_timing(images), "efficiency": settings["efficiency"]}
+    protocol |= {"extended": settings["range"] == "extended", "unit1_range": settings["unit1_range"]}
+    if not series:
+        images.notes.warn(
+            "Without the inversions, air is fitted too, and a T1 beyond the monotonic range reads "
+            "short unnoticed."
+        )
+    if uniform and not plain:
+        images.notes.warn("The only UNIT1 is a denoised one, which biases T1 where the signal is low.")
+    inputs = (series or Series(images.subset([]), {})).inputs(
+        lambda m: "inv1" if m in first.members else "inv2"
+    )
+    return images, inputs + [as_input(member, "UNIT1") for member in uniform], protocol
+
+
+def _require_one_echo_time(pair: Collection) -> None:
+    times = [as_input(member).metadata.get("EchoTime") for member in pair.members]
+    if times[0] and times[1] and abs(times[0] - times[1]) > 2e-4:
+        raise pair.refuse(
+            f"EchoTime differs between the inversions ({listed([times[0], times[1]])} s), so off-resonance "
+            f"turns one against the other and the sign of the first is lost. {pair.cure('EchoTime')}"
+        )
+
+
+def _read_echoes(first: Collection, second: Collection, is_complex: bool) -> dict[str, Any]:
+    if len(first.members) > 1:
+        first.sort(first.times("EchoTime", units.GRADIENT_ECHO_TIME))
+        first.notes.assume("Only the first echo of the first inversion is used.")
+    if len(second.members) == 1:
+        if is_complex:
+            _require_one_echo_time(first.view([first.members[0], *second.members]))
+        return {"echo_times": [0.0], "first_echo_time": 0.0}
+    second.sort(second.times("EchoTime", units.GRADIENT_ECHO_TIME))
+    times = second.numbers("EchoTime")
+    second.varying("EchoTime", times, len(times))
+    if not first.has("EchoTime"):
+        first.notes.assume(
+            "The first inversion has no EchoTime: that of the second's first echo is taken for it."
+        )
+        return {"echo_times": times, "first_echo_time": times[0]}
+    own = first.times("EchoTime", units.GRADIENT_ECHO_TIME)[0]
+    return {"echo_times": times, "first_echo_time": own if is_complex else times[0]}
+
+
+def settings_for(collection: Collection, session: Session) -> Mapping[str, Any]:
+    images = [
+        member
+        for member in collection.members
+        if member.role == "MP2RAGE" and member.part == collection.members[-1].part
+    ]
+    return session.settings["MP2RAGE-ME" if len(images) > 2 else "MP2RAGE"]
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    images, inputs, protocol = read_protocol(collection, settings_for(collection, session))
+    multi_echo = len(protocol["echo_times"]) > 1
+    has_magnitudes = any(item.role == "inv2" for item in inputs)
+    outputs = anatomical(
+        "T1map", "R1map", *(["M0map"] * has_magnitudes), *(("R2starmap", "T2starmap") * multi_echo)
+    )
+    outputs.append(
+        Output(
+            "UNIT1", "UNIT1", "arbitrary", estimated=False, description="The uniform image, from -0.5 to 0.5."
+        )
+    )
+    if has_magnitudes:
+        text = "The uniform image with its background suppressed. For display and segmentation, never for T1."
+        outputs.append(
+            Output("denoised", "UNIT1", "arbitrary", desc="denoised", estimated=False, description=text)
+        )
+    origin = "UNIT1" if inputs[-1].role == "UNIT1" else "complex inversions"
+    reason = f"MP2RAGE from {origin}" + (
+        f", with {len(protocol['echo_times'])} echoes in the second block." if multi_echo else "."
+    )
+    method = "MP2RAGE-ME" if multi_echo else "MP2RAGE"
+    needs = {"B1": choose_b1(images, session)}
+    return [
+        session.job(method, images, reason, inputs, outputs, protocol, needs, len(protocol["echo_times"]) > 2)
+    ]
+
+
+def fit(workspace: Workspace) -> Maps:
+    workspace.set_mask([anatomy(workspace)])
+    blocks = read_blocks(workspace)
+    if workspace.volumes("UNIT1") and (first := workspace.magnitudes("inv1")):
+        ratio = workspace.median_ratio(blocks.signals[0], first[0])
+        if not 0.8 < ratio < 1.25:
+            workspace.notes.warn(
+                f"UNIT1 implies a first inversion {ratio:.2g} times the measured one. Check its scale."
+            )
+    voxel_model = replace(model(**workspace.protocol), noise_is_uniform=blocks.power is not None)
+    maps = workspace.fit(voxel_model, blocks.signals, [transmit_ratio(workspace)])
+    maps["UNIT1"] = blocks.uniform
+    if blocks.power:
+        maps["denoised"] = denoised(workspace, blocks, workspace.settings["denoising"])
+    return maps
+
+
+MP2RAGE = Method(
+    "MP2RAGE",
+    "MP2RAGE T1 mapping",
+    takes="MP2RAGE with UNIT1, with phase, or as real and imaginary parts: InversionTime, FlipAngle, "
+    "RepetitionTimeExcitation, RepetitionTimePreparation, NumberShots",
+    writes="T1map, R1map, M0map, UNIT1, desc-denoised UNIT1",
+    algorithm="inversion of the steady-state ratio of the two blocks, "
+    "within its monotonic range at each voxel's B1",
+    references=(
+        "Marques et al. 2010, doi:10.1016/j.neuroimage.2009.10.002",
+        "Marques and Gruetter 2013, doi:10.1371/journal.pone.0069294",
+        "O'Brien et al. 2014, doi:10.1371/journal.pone.0099676",
+    ),
+    fit=fit,
+    kernels=("two_block",),
+    settings=(
+        Setting("efficiency", 0.96, "The efficiency of the inversion.", limits=(0.1, 1)),
+        Setting(
+            "range",
+            "monotonic",
+            "extended also fits T1 beyond UNIT1's turning points, from the magnitudes.",
+            ("monotonic", "extended"),
+        ),
+        Setting(
+            "denoising",
+            5.0,
+            "The denoised UNIT1's regularisation, in units of the noise floor.",
+            limits=(0.01, 1000),
+        ),
+        Setting(
+            "unit1_range",
+            [0, 4095],
+            "The values of a stored UNIT1 that mean -0.5 and 0.5, unless it is in that range.",
+            limits=(-1e9, 1e9),
+        ),
+        NOISE,
+    ),
+    limits="T1 beyond the monotonic range, as in CSF with some protocols, is 0 and flagged as at a bound. "
+    "UNIT1 is not corrected for B1, and is not masked.",
+)
+MP2RAGE_ME = replace(
+    MP2RAGE,
+    name="MP2RAGE-ME",
+    title="Multi-echo MP2RAGE T1 and R2* mapping",
+    takes="as MP2RAGE, with several echoes in the second block, each with its EchoTime",
+    writes="as MP2RAGE, and R2starmap, T2starmap",
+    algorithm=f"{MP2RAGE.algorithm}; nonlinear least squares for R2* on the second block's echoes",
+    references=(*MP2RAGE.references, "Caan et al. 2019, Human Brain Mapping (MP2RAGEME)"),
+    parent="MP2RAGE",
+    limits="If the blocks' first echo times differ, complex data are brought to one by the unwrapped field.",
+)
+STAGE = Stage("MP2RAGE", (MP2RAGE, MP2RAGE_ME), plan, provides=("T1map",), also_writes=("R1map", "M0map"))

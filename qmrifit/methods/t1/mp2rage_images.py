@@ -1,0 +1,109 @@
+"""Brings the forms that MP2RAGE data come in to one: two magnitudes and the phase between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmrifit.errors import CollectionError
+from qmrifit.images.phase import value_range
+from qmrifit.images.unwrapping import unwrap_volume
+from qmrifit.images.volume import Formula, Volume, scaled
+from qmrifit.toolkit.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Blocks:
+    # The rows that `two_block.cartesian` takes.
+    signals: list[Volume]
+    # The uniform image, from -0.5 to 0.5, and |S1|² + |S2|² if the magnitudes are known.
+    uniform: Volume
+    power: Volume | None
+
+
+def split_uniform(
+    uniform: np.ndarray, power: np.ndarray, folded: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The magnitudes that have this uniform value. Where it has `folded` back, the first is the larger."""
+    cosine = np.sqrt(1 - 4 * np.clip(uniform, -0.5, 0.5) ** 2) * np.where(
+        folded, np.float32(-1), np.float32(1)
+    )
+    return np.sqrt(power * (1 - cosine) / 2), np.sqrt(power * (1 + cosine) / 2)
+
+
+def _uniform_image(workspace: Workspace, prefix: str) -> Volume | None:
+    """The scanner's UNIT1 from -0.5 to 0.5."""
+    items = [item for item in workspace.job.inputs if item.role == prefix + "UNIT1"]
+    if not items:
+        return None
+    stored = workspace.inputs.native(items[0])
+    low, high = value_range([stored])
+    ends = workspace.protocol["unit1_range"]
+    if ends == [0, 4095] and low >= -0.51 and high <= 0.51:
+        ends = [-0.5, 0.5]
+    elif ends == [0, 4095] and not (low > -200 and 2048 < high < 4300):
+        raise CollectionError(
+            f"{items[0].path}: its values run from {low:g} to {high:g}, neither 0 to 4095 nor -0.5 to 0.5. "
+            "State the values that mean -0.5 and 0.5 with --option MP2RAGE.unit1_range=[LOW,HIGH]."
+        )
+    workspace.notes.assume(
+        f"UNIT1 runs from {low:.4g} to {high:.4g}: its scale is taken as {ends[0]:g} to {ends[1]:g}."
+    )
+    aligned = workspace.inputs.aligned(items[0])
+    return scaled(aligned, 1 / (ends[1] - ends[0]), -0.5 - ends[0] / (ends[1] - ends[0]))
+
+
+def anatomy(workspace: Workspace) -> Volume:
+    """A bright image for the mask."""
+    second = workspace.magnitudes("inv2")
+    return second[0] if second else Formula(lambda values: values != 0, workspace.volumes("UNIT1")[0])
+
+
+def read_blocks(workspace: Workspace, prefix: str = "") -> Blocks:
+    """`prefix` begins the roles of the inputs. The mask must be set."""
+    first, second = (workspace.magnitudes(prefix + role) for role in ("inv1", "inv2"))
+    if found := _uniform_image(workspace, prefix):
+        return _from_uniform(found, first, second)
+    first_phase, second_phases = workspace.phases(prefix + "inv1"), workspace.phases(prefix + "inv2")
+    if not first_phase or not second_phases:
+        raise workspace.refuse(
+            "magnitudes alone lose the sign of the first inversion. Add UNIT1, or the phase images."
+        )
+    turn: Volume = Formula(np.subtract, first_phase[0], second_phases[0])
+    times, wanted = workspace.protocol["echo_times"], workspace.protocol["first_echo_time"]
+    if len(times) > 1 and wanted != times[0]:
+        steps = (wanted - times[0]) / (times[1] - times[0])
+        advance = unwrap_volume(Formula(np.subtract, second_phases[1], second_phases[0]), workspace.mask)
+        turn = Formula(lambda own, angle: np.arccos(np.sign(np.cos(own - steps * angle))), turn, advance)
+        workspace.notes.corrected("The second inversion was extrapolated to the echo time of the first.")
+    power = Formula(lambda a, b: a * a + b * b, first[0], second[0])
+    uniform = Formula(lambda a, b, angle: a * b * np.cos(angle) / (a * a + b * b), first[0], second[0], turn)
+    return Blocks([first[0], second[0], turn, *second[1:]], uniform, power)
+
+
+def _from_uniform(uniform: Volume, first: list[Volume], second: list[Volume]) -> Blocks:
+    turn = Formula(lambda u: np.where(u < 0, np.pi, 0), uniform)
+    if not second:
+        sizes = [Formula(lambda u, i=i: split_uniform(u, np.ones_like(u), u > 1)[i], uniform) for i in (0, 1)]
+        return Blocks([*sizes, turn], uniform, None)
+
+    # The second magnitude stays as measured, since M0 and R2* rest on it; UNIT1 sets the first.
+    def implied_first(u: np.ndarray, measured: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
+        small, large = split_uniform(u, np.ones_like(u), u > 1 if other is None else other > measured)
+        return measured * small / np.maximum(large, 1e-3)
+
+    implied = Formula(implied_first, uniform, second[0], *first[:1])
+    power = Formula(lambda a, b: a * a + b * b, (first or [implied])[0], second[0])
+    return Blocks([implied, second[0], turn, *second[1:]], uniform, power)
+
+
+def denoised(workspace: Workspace, blocks: Blocks, strength: float) -> Volume:
+    """O'Brien's regularised combination, in which noise tends to -0.5."""
+    assert blocks.power is not None
+    bright = float(np.nanmedian(workspace.sample([blocks.signals[1]])))
+    beta = (strength * (workspace.air.level if workspace.air else 0.005 * bright)) ** 2
+    workspace.map_fields["denoised"] = {"DenoisingBeta": beta}
+    return Formula(
+        lambda u, power: (np.where(power > 0, u, 0) * power - beta) / (power + 2 * beta),
+        blocks.uniform,
+        blocks.power,
+    )

@@ -1,0 +1,35 @@
+"""CPMG echo trains by the extended phase graph, and whether a series of echoes is such a train."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmrifit.engine import native
+
+
+def echo_numbers(times: Sequence[float]) -> tuple[float, list[int]] | None:
+    """The echo spacing and each echo's place in the train, or None unless they follow evenly from time 0."""
+    spacing = (times[-1] - times[0]) / (len(times) - 1)
+    first = round(times[0] / spacing)
+    numbers = list(range(first, first + len(times)))
+    if not 1 <= first <= 8:
+        return None
+    spacing = float(np.dot(times, numbers) / np.dot(numbers, numbers))
+    # Some scanners round echo times to whole milliseconds.
+    rounded = spacing > 0.004 and all(abs(1000 * time - round(1000 * time)) < 1e-6 for time in times)
+    slack = max(0.03 * spacing, 0.0006 * rounded)
+    even = all(abs(time - number * spacing) < slack for time, number in zip(times, numbers))
+    return (spacing, numbers) if even else None
+
+
+def echo_trains(
+    t2: np.ndarray, refocusing: np.ndarray, spacing: float, numbers: Sequence[int], t1: float
+) -> np.ndarray:
+    """Amplitudes by angle (radians), T2 and echo. The excitation is half the refocusing angle."""
+    trains = np.empty((refocusing.size, t2.size, numbers[-1]))
+    # Without a given T1: fluids relax more slowly than tissue in both senses.
+    decays = np.exp(-spacing / np.r_[t2, np.full_like(t2, t1) if t1 else np.maximum(1.0, 2 * t2)])
+    native.call(
+        "epg", np.ascontiguousarray(refocusing, float), decays, trains, np.empty(3 * (numbers[-1] + 2))
+    )
+    return trains[..., np.array(numbers) - 1]

@@ -1,0 +1,203 @@
+"""DESPOT2 and DESPOT2-FM: T2 from balanced SSFP, with T1 known."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qmrifit.bids.collection import Collection, listed
+from qmrifit.engine.voxels import VoxelModel
+from qmrifit.images.volume import Constant, Formula
+from qmrifit.methods.common.b1_correction import transmit_ratio
+from qmrifit.methods.common.vfa import balanced_series
+from qmrifit.toolkit.b1_choice import choose_b1
+from qmrifit.toolkit.declaration import NOISE, Method, Setting, Stage, anatomical
+from qmrifit.toolkit.job import Job, Output, Source
+from qmrifit.toolkit.quality import Axis
+from qmrifit.toolkit.series import pair_parts
+from qmrifit.toolkit.session import Session
+from qmrifit.toolkit.workspace import Maps, Workspace
+
+_T2_NODES, _PHASE_NODES = 20, 24
+
+
+def is_unsigned(increments: Sequence[float]) -> bool:
+    """Whether the increments differ only by half turns, so that the data hide the off-resonance's sign."""
+    return all(abs(math.sin(increment - increments[0])) < 1e-3 for increment in increments)
+
+
+def ambiguity(flips: Sequence[float], increments: Sequence[float]) -> str:
+    """Why several increments leave more than one T2 that fits exactly, and the cure; or nothing."""
+    angles = Counter(increment for _, increment in set(zip(flips, increments)))
+    if angles.total() < 4:
+        return "there are fewer than four different pairs of flip angle and phase increment. Add some."
+    if len(angles) == 2 and not is_unsigned(increments):
+        return "the two phase increments are not 180 degrees apart. Add a third."
+    if len(angles) == 2 and min(angles.values()) < 2:
+        return (
+            "one of the two phase increments has a single flip angle. Add a second, or leave that image out."
+        )
+    return ""
+
+
+def model(flips: Sequence[float], trs: Sequence[float], increments: Sequence[float]) -> VoxelModel:
+    """With one increment the voxel is taken to be on resonance."""
+    turns = np.array(increments, float)
+    one = bool(np.all(np.cos(turns - turns[0]) > 1 - 1e-9))
+    by_cosine = is_unsigned(increments)
+    # With a single angle at some increments, the valleys are narrow.
+    fine = 2 if not by_cosine and len(flips) < 2 * len(set(increments)) else 1
+    if one:
+        phases = np.zeros(1)
+    elif by_cosine:
+        if abs(math.sin(turns[0])) > 1e-3:
+            turns -= turns[0]
+        phases = np.pi * np.sin(np.linspace(np.pi / 2, 0, _PHASE_NODES // 2 + 1)) ** 2
+    else:
+        phases = np.linspace(-np.pi, np.pi, _PHASE_NODES * fine**2, endpoint=False) + 0.02
+    log_t2 = np.linspace(math.log(max(1e-3, max(trs) / 4)), math.log(15.0), _T2_NODES * fine)
+    e2 = np.exp(-np.array(trs)[:, None, None] / np.exp(log_t2)) * np.ones((phases.size, 1))
+    cosines = np.cos(turns[:, None, None] + phases[:, None])
+    tables = (
+        *(flips, trs, np.cos(turns), np.sin(turns), (0, len(flips)), log_t2),
+        *(np.cos(phases) if by_cosine else phases, [by_cosine]),
+        *(e2**2, e2 * cosines, np.sqrt(e2 * (1 - 2 * e2 * cosines + e2**2))),
+    )
+    outputs = ("T2map", "R2map", "M0map", "B0map")
+    return VoxelModel("ssfp", tables, outputs, parameters=3 - one, work=phases.size * (2 * log_t2.size + 3))
+
+
+def _find_t1(images: Collection, session: Session, method: str) -> Source:
+    fitted = [item for key in ("T1map", "R1map") for item in session.provided.get(key, [])]
+    fitted = [
+        item for item in fitted if item.origin == "MPM" or not item.source or item.source.key == "T1map"
+    ]
+    tiers = [[item for item in fitted if item.origin == "DESPOT1"], fitted, session.derived_maps("T1map")]
+    if wish := session.settings[method]["t1_from"]:
+        tiers = [[item for item in (*fitted, *tiers[2]) if wish == item.origin or wish in item.path]]
+    cure = f"Name its method, or a part of its file name, with --option {method}.t1_from=TEXT."
+    for candidates in tiers:
+        if source := session.choose(images, candidates, "T1 map", cure):
+            return source
+    raise images.refuse(
+        f"{method} needs a T1 map, and the session has none{f' that matches {wish}' if wish else ''}. Add a "
+        "spoiled VFA, IRT1, MP2RAGE, MTS or MPM collection, or give a T1map with --derivatives."
+    )
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    series, key = pair_parts(collection), "SpoilingRFPhaseIncrement"
+    images = series.collection
+    images.sort(images.flip_angles(), [angle % 360 for angle in images.numbers(key)], images.excitation_trs())
+    flips, trs = images.flip_angles(), images.excitation_trs()
+    increments = [angle % 360 for angle in images.numbers(key)]
+    if len({member.entity("echo") for member in images.members}) > 1:
+        raise images.refuse("SSFP with several echoes is not modelled. Select one with --bids-filter-file.")
+    images.varying("FlipAngle", flips, 2)
+    radians = [math.radians(angle) for angle in increments]
+    method = "DESPOT2-FM" if len(set(increments)) > 1 else "DESPOT2"
+    outputs = anatomical("T2map", "R2map", "M0map")
+    if method == "DESPOT2":
+        if math.cos(radians[0]) > 0.5:
+            raise images.refuse(
+                f"{key} is {increments[0]:g}, which puts tissue on resonance in the dark band. If the pulses "
+                f"alternate in sign, that is 180: {images.cure(key, '180')}"
+            )
+        images.notes.assume(
+            "With one phase increment, every voxel is taken to be on resonance; off it, T2 reads low."
+        )
+    else:
+        images.constant("RepetitionTimeExcitation", trs)
+        if cause := ambiguity(flips, radians):
+            raise images.refuse(
+                f"with {key} of {listed(increments)}, two values of T2 fit equally well: {cause}"
+            )
+        if len(set(increments)) > 2 and len(set(zip(flips, increments))) < 6:
+            images.notes.warn("With so few images, a wrong T2 fits nearly as well at some off-resonances.")
+        band = 1 / trs[0]
+        if not is_unsigned(radians):
+            text = (
+                f"Off-resonance, aliased into ±{band / 2:g} Hz. "
+                "Its sign follows the vendor's sense of the phase increment."
+            )
+        else:
+            text = (
+                f"Unsigned off-resonance, folded into 0 to {band / 2:g} Hz: "
+                "increments of 0° and 180° lose its sign. Not a field map."
+            )
+        if is_unsigned(radians) and abs(math.sin(radians[0])) > 1e-3:
+            images.notes.warn(
+                f"Increments of {listed(sorted(set(increments)))} leave the off-resonance ambiguous: "
+                "it is not written."
+            )
+        else:
+            outputs.append(Output("B0map", "B0map", "Hz", description=text))
+    t1 = _find_t1(images, session, method)
+    needs = {"B1": choose_b1(images, session), "T1": t1}
+    if t1.job and session.options.uncertainty:
+        needs["T1:stderr"] = replace(t1, key=f"{t1.key}:stderr", optional=True)
+    protocol = {"flips": [math.radians(flip) for flip in flips], "trs": trs, "increments": radians}
+    reason = f"VFA, balanced, with phase increments of {listed(sorted(set(increments)))} degrees."
+    inputs = series.inputs(
+        scan=lambda member: f"flip{member.metadata['FlipAngle']:g}inc{member.metadata[key]:g}"
+    )
+    return [session.job(method, images, reason, inputs, outputs, protocol, needs, len(flips) > 2)]
+
+
+def fit(workspace: Workspace) -> Maps:
+    signals, protocol, source = workspace.magnitudes(), workspace.protocol, workspace.job.needs["T1"]
+    workspace.set_mask(signals)
+    t1, error = workspace.need("T1"), workspace.need("T1:stderr")
+    assert t1 is not None
+    if source.key == "R1map":
+        error = error and Formula(lambda spread, rate: spread / rate**2, error, t1)
+        t1 = Formula(lambda rate: np.where(rate > 0, 1 / rate, 0), t1)
+    values = workspace.sample([t1])[0]
+    if source.ready and (values > 0).any() and np.median(values[values > 0]) > 15:
+        workspace.notes.warn(f"{source.input.path} is impossible in seconds: read as milliseconds.")
+        t1 = Formula(lambda milliseconds: milliseconds / 1000, t1)
+    if workspace.options.uncertainty and error is None:
+        workspace.notes.warn("The T1 map has no standard error, so the errors of T2 leave out its share.")
+    workspace.notes.corrected(f"T1 was taken from {source.input.path}.")
+    workspace.map_fields["B0map"] = {"Signed": not is_unsigned(protocol["increments"])}
+    series = [f"increment {math.degrees(angle):g}°" for angle in protocol["increments"]]
+    axis = Axis("Flip angle (°)", np.degrees(protocol["flips"]).round(6).tolist(), series)
+    errors = [Constant(workspace.grid, 0), error] if error else []
+    return workspace.fit(model(**protocol), signals, [transmit_ratio(workspace), t1], axis, errors)
+
+
+DESPOT2 = Method(
+    "DESPOT2",
+    "Balanced SSFP T2 mapping (DESPOT2)",
+    takes="VFA with PulseSequenceType SSFP and one SpoilingRFPhaseIncrement: FlipAngle, "
+    "RepetitionTimeExcitation. "
+    "T1 comes from the session's DESPOT1, else its other T1 method, else --derivatives",
+    writes="T2map, R2map, M0map",
+    algorithm="nonlinear least squares on the balanced SSFP equation, on resonance, with T1 fixed",
+    references=("Deoni et al. 2003, doi:10.1002/mrm.10407",),
+    fit=fit,
+    kernels=("ssfp",),
+    settings=(
+        Setting("t1_from", "", "Take T1 from this method, or from the file whose name holds this text."),
+        NOISE,
+    ),
+    limits="Off resonance T2 reads low. Finite pulses and magnetisation transfer are not modelled.",
+)
+DESPOT2_FM = replace(
+    DESPOT2,
+    name="DESPOT2-FM",
+    title="Phase-cycled balanced SSFP T2 mapping (DESPOT2-FM)",
+    takes="as DESPOT2, with one TR, and two increments 180° apart with two angles each, or three or more",
+    writes="T2map, R2map, M0map, B0map (the off-resonance in Hz)",
+    algorithm="grid search over T2 and off-resonance, then nonlinear least squares on the balanced SSFP "
+    "equation from each of the best minima, with T1 fixed",
+    references=("Deoni 2009, doi:10.1002/jmri.21849",),
+    parent="DESPOT2",
+    limits="The off-resonance is aliased at 1/TR, and with 0° and 180° alone it is unsigned. Finite pulses "
+    "and magnetisation transfer are not modelled.",
+)
+STAGE = Stage(
+    "VFA", (DESPOT2, DESPOT2_FM), plan, select=balanced_series, also_writes=("T2map", "R2map", "M0map")
+)

@@ -1,0 +1,127 @@
+"""MESE: T2 from spin echoes, with their stimulated echoes modelled where they form a train."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmrifit.bids import units
+from qmrifit.bids.collection import Collection, listed
+from qmrifit.engine.voxels import VoxelModel
+from qmrifit.methods.t2 import decay
+from qmrifit.methods.t2.cpmg import echo_numbers, echo_trains
+from qmrifit.toolkit.declaration import NOISE, RICIAN, Method, Setting, Stage, anatomical
+from qmrifit.toolkit.job import Job, Output
+from qmrifit.toolkit.quality import Axis
+from qmrifit.toolkit.series import pair_parts
+from qmrifit.toolkit.session import Session
+from qmrifit.toolkit.workspace import Maps, Workspace
+
+_FEWEST_FOR_EPG = 6
+_ALGORITHMS = {
+    "epg": "nonlinear least squares for T2 and the refocusing angle on an extended phase graph (EPG) model",
+    "exponential": "nonlinear least squares on the exponential S = S0 exp(-TE/T2)",
+}
+T1 = Setting(
+    "t1", 0.0, "T1 in the EPG model, in s; 0 takes 1 s, or twice T2 if that is longer.", limits=(0, 20)
+)
+
+
+def epg_model(spacing: float, numbers: Sequence[int], t1: float = 0.0) -> VoxelModel:
+    t2_step, angle_step = 0.1, math.radians(2)
+    log_t2 = np.arange(math.log(spacing * numbers[0] / 4) - t2_step, math.log(15.0) + 2 * t2_step, t2_step)
+    shortfall = np.arange(-1, 67) * angle_step
+    trains = echo_trains(np.exp(log_t2), np.pi - shortfall, spacing, numbers, t1)
+    starts = trains[3:-1:7, 2:-1:3].reshape(-1, len(numbers))
+    places = np.stack(np.meshgrid(log_t2[2:-1:3], shortfall[3:-1:7]), axis=-1)
+    # The first echo is what tells a low angle from a long T2.
+    doubtful = math.log(2.5 * spacing) if numbers[0] == 1 else math.inf
+    axes = (log_t2[1], t2_step, log_t2.size, angle_step, shortfall.size, places.shape[1], doubtful)
+    tables = (axes, trains, (0, len(numbers)), places, starts / np.linalg.norm(starts, axis=1, keepdims=True))
+    return VoxelModel("echo_train", tables, ("T2map", "R2map", "S0map", "RefocusingAngle"), parameters=3)
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    series, settings = pair_parts(collection), session.settings["MESE"]
+    images, skipped = series.collection, settings["skip_echoes"]
+    times = decay.sorted_times(images, "EchoTime", units.SPIN_ECHO_TIME)
+    if len(times) - skipped < 2:
+        raise images.refuse(
+            f"MESE.skip_echoes={skipped} leaves fewer than two of its {len(times)} echoes. Lower it."
+        )
+    train = echo_numbers(times)
+    obstacle = ""
+    if train is None:
+        obstacle = f"the echoes ({listed(times)} s) are not evenly spaced from time 0"
+    elif len(times) - skipped < _FEWEST_FOR_EPG:
+        obstacle = f"there are {len(times) - skipped} echoes, fewer than {_FEWEST_FOR_EPG}"
+    if obstacle and settings["model"] == "epg":
+        raise images.refuse(
+            f"the EPG fit is not valid, because {obstacle}. Use --option MESE.model=exponential."
+        )
+    choice = "exponential" if obstacle or settings["model"] == "exponential" else "epg"
+    if obstacle and settings["model"] == "auto":
+        images.notes.warn(
+            f"An exponential is fitted, because {obstacle}. If they are one echo train, T2 reads high."
+        )
+    images.members = images.members[skipped:]
+    protocol = {
+        "model": choice,
+        "echo_times": times[skipped:],
+        "train": train and (train[0], train[1][skipped:]),
+    }
+    outputs = anatomical("T2map", "R2map", "S0map")
+    if choice == "epg":
+        text = (
+            "The effective refocusing angle. Angles above 180° read as their mirror image, "
+            "so it is not a B1 map."
+        )
+        outputs.append(Output("RefocusingAngle", "RefocusingAngle", "degrees", description=text))
+    reason = f"MESE with {len(times)} echoes: {'an EPG' if choice == 'epg' else 'an exponential'} fit."
+    if train is None or len(times) < 24:
+        reason += " MWF needs 24 evenly spaced ones."
+    return [
+        session.job("MESE", images, reason, series.inputs(), outputs, protocol, None, len(images.members) > 2)
+    ]
+
+
+def fit(workspace: Workspace) -> Maps:
+    protocol, signals = workspace.protocol, workspace.magnitudes()
+    workspace.set_mask(signals[:3])
+    workspace.fields |= {
+        "EstimationAlgorithm": _ALGORITHMS[protocol["model"]],
+        "FittedModel": protocol["model"],
+    }
+    if protocol["model"] == "epg":
+        voxel_model = epg_model(protocol["train"][0], protocol["train"][1], workspace.settings["t1"])
+    else:
+        voxel_model = decay.model(protocol["echo_times"], "T2map", "R2map")
+    return workspace.fit(voxel_model, signals, axis=Axis("Echo time (s)", protocol["echo_times"]))
+
+
+MESE = Method(
+    "MESE",
+    "Multi-echo spin-echo T2 mapping",
+    takes="MESE or MESET2: EchoTime",
+    writes="T2map, R2map, S0map; RefocusingAngle from the EPG fit",
+    algorithm=f"with six or more evenly spaced echoes, {_ALGORITHMS['epg']}; "
+    f"otherwise {_ALGORITHMS['exponential']}",
+    references=(
+        "Prasloski et al. 2012, Magnetic Resonance in Medicine",
+        "Weigel 2015, Journal of Magnetic Resonance Imaging",
+    ),
+    fit=fit,
+    settings=(
+        Setting("model", "auto", "The model of the decay.", ("auto", "epg", "exponential")),
+        Setting("skip_echoes", 0, "How many first echoes to leave out."),
+        T1,
+        NOISE,
+        RICIAN,
+    ),
+    limits="One angle stands for the whole slice profile. The excitation is taken as half of it, which "
+    "scales S0 alone. At 120°, a true T1 far from the assumed one moves a long T2 by up to 6 %. Separately "
+    "acquired single echoes have no stimulated echoes: fit them with model=exponential. Below 2.5 echo "
+    "spacings, or without the first echo, T2 and the angle can mimic each other: the higher angle is taken "
+    "unless a lower clearly fits better.",
+)
+STAGE = Stage("MESE", (MESE,), plan, also_writes=("T2map", "R2map", "S0map"))

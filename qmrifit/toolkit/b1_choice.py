@@ -1,0 +1,58 @@
+"""Chooses the B1+ map that corrects a collection, or says why there is none."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from qmrifit.bids.collection import Collection
+from qmrifit.errors import CollectionError
+from qmrifit.options import TRANSMIT_SUFFIXES
+from qmrifit.toolkit.job import Source
+from qmrifit.toolkit.matching import Candidate
+from qmrifit.toolkit.session import Session
+
+
+def _acquired(session: Session) -> list[Candidate]:
+    """The maps of a session's own raw data, fitted or ready, that --b1 admits."""
+    choice = session.options.b1
+    fitted = [item for item in session.provided.get("TB1map", []) if choice in ("auto", item.origin)]
+    if choice not in ("auto", "TB1map"):
+        return fitted
+    return fitted + session.ready(file for file in session.files if file.name.suffix == "TB1map")
+
+
+def _candidates(collection: Collection, session: Session) -> list[Candidate]:
+    own = _acquired(session)
+    # The session's own map comes first: an IntendedFor that leads elsewhere is often a copied sidecar's.
+    for other in [] if session.narrow(collection, own) else session.neighbours:
+        with suppress(CollectionError):  # A broken sidecar fails that session alone.
+            own += [item for item in _acquired(other) if item.is_intended_for(collection)]
+    takes_ready = session.options.b1 in ("auto", "TB1map")
+    return session.supplied_or_own(collection, "TB1map", own) if takes_ready else own
+
+
+def choose_b1(collection: Collection, session: Session) -> Source | None:
+    choice = session.options.b1
+    if choice == "none":
+        collection.notes.warn("The maps are uncorrected for B1+: --b1 none was given.")
+        return None
+    candidates = _candidates(collection, session)
+    if choice in TRANSMIT_SUFFIXES and not candidates:
+        raise collection.refuse(f"--b1 is {choice}, but the session has none. Pass --b1 auto or --b1 none.")
+    cure = "Choose one with IntendedFor or --b1 SUFFIX, or fit uncorrected with --b1 none."
+    source = session.choose(collection, candidates, "B1 map", cure)
+    if source is None and choice != "auto":
+        raise collection.refuse(
+            f"--b1 is {choice}, but its IntendedFor names only other files. Add these, or pass --b1 none."
+        )
+    if choice in ("auto", "TB1map"):
+        session.mention_other_spaces(collection, [f for f in session.derived if f.name.suffix == "TB1map"])
+    if source is None:
+        why = "the session has no B1 map"
+        if candidates or session.derived_maps("TB1map"):
+            why = "the session's B1 maps are intended for other files"
+        elif any("B1" in file.name.suffix and file not in session.files for file in session.present):
+            why = "--bids-filter-file leaves out the session's B1 scans"
+        collection.notes.warn(f"The maps are uncorrected for B1+: {why}.")
+    elif source.ready and (nominal := session.settings["TB1map"]["nominal"]):
+        return Source(ready=replace(source.ready, metadata={"nominal": nominal}))
+    return source

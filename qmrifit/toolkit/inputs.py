@@ -1,0 +1,128 @@
+"""A job's images: read in parallel, in radians where they are phase, and brought onto one grid."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from qmrifit.bids.dataset import RAW
+from qmrifit.bids.names import IMAGE_EXTENSIONS, parse_name
+from qmrifit.engine.threads import Threads
+from qmrifit.errors import CollectionError
+from qmrifit.images.grid import Grid
+from qmrifit.images.nifti import read_image
+from qmrifit.images.phase import phase_scale, value_range
+from qmrifit.images.resample import resample, resample_phase
+from qmrifit.images.volume import Constant, Formula, Storage, Stored, Volume, scaled
+from qmrifit.notes import Notes
+from qmrifit.toolkit.job import Input, Job
+
+_COMPLEX_PARTS: dict[str, Callable[..., np.ndarray]] = {
+    "mag": np.abs,
+    "phase": np.angle,
+    "real": np.real,
+    "imag": np.imag,
+}
+
+
+class Inputs:
+    def __init__(
+        self, job: Job, roots: Mapping[str, str], storage: Storage, threads: Threads, notes: Notes
+    ) -> None:
+        self.job, self.roots, self.storage, self.threads, self.notes = job, roots, storage, threads, notes
+        images = [item for item in job.direct_inputs if item.path.endswith(IMAGE_EXTENSIONS)]
+        images.sort(key=lambda item: -self.path(item).stat().st_size)  # The longest first, to end together.
+        self._files = dict(zip((item.uri for item in images), threads.each(self._read, images)))
+        self.grid: Grid = self._files[job.inputs[0].uri][0].grid
+        # For each scan label, or role of a needed map: where the grid's points lie in that image.
+        self.motion: dict[str, np.ndarray] = {}
+        # Where every scan has data, once some have moved.
+        self._covered: Volume | None = None
+        self._phase_scales: dict[str, tuple[float, float]] = {}
+
+    def path(self, item: Input) -> Path:
+        return Path(self.roots[item.dataset]) / item.path
+
+    def _read(self, item: Input) -> list[Stored]:
+        shown = item.path if item.dataset == RAW else str(self.path(item))
+        volumes = read_image(self.path(item), shown, self.storage)
+        if item.volumes and len(volumes) != item.volumes:
+            raise CollectionError(
+                f"{shown}: has {len(volumes)} volume(s), but its sidecar describes {item.volumes}. "
+                "For a 4-D file, give the field that varies as an array with a value a volume; or split it "
+                "into 3-D files."
+            )
+        return volumes
+
+    def series(self, item: Input) -> Sequence[Stored]:
+        """Every volume of a file, as it is stored."""
+        return self._files[item.uri]
+
+    def is_complex(self, item: Input) -> bool:
+        return self.series(item)[0].buffer.dtype.kind == "c"
+
+    def native(self, item: Input, part: str | None = None) -> Volume:
+        """On its own grid. A file of complex numbers gives whichever `part` is asked for."""
+        volume = self.series(item)[item.volume]
+        if self.is_complex(item):
+            return Formula(
+                _COMPLEX_PARTS[part or (item.part if item.part in _COMPLEX_PARTS else "mag")], volume
+            )
+        return scaled(volume, *self._phase_scale(item)) if item.part == "phase" else volume
+
+    def aligned(self, item: Input, part: str | None = None) -> Volume:
+        """On the grid of the maps."""
+        volume, motion = self.native(item, part), self.motion.get(item.scan)
+        if not volume.grid.matches(self.grid) and not item.role.startswith("companion"):
+            self.notes.corrected(f"{item.path} lies on another grid, and was resampled through the affines.")
+        if (part or item.part) == "phase":
+            volume = resample_phase(volume, self.grid, motion)
+        else:
+            # Masked and bad voxels must not dim their neighbours.
+            signed = item.part != "mag" or self.job.method == "IRT1" or "UNIT1" in item.path
+            volume = resample(volume, self.grid, motion, positive_only=not signed, nonzero_only=True)
+        if self._covered is None:
+            return volume
+        return Formula(lambda values, covered: np.where(covered, values, 0), volume, self._covered)
+
+    def move(self, motion: Mapping[str, np.ndarray]) -> None:
+        """Set `motion`. A voxel that left one scan's field of view is 0 in all, and so is not fitted."""
+        self.motion = dict(motion)
+        moved = {
+            item.scan: self.series(item)[0].grid
+            for item in self.job.inputs
+            if item.scan in motion and not item.role.startswith("companion")
+        }
+        if not moved:
+            return
+        reaches = [resample(Constant(grid, 1), self.grid, motion[scan]) for scan, grid in moved.items()]
+        covered = Stored(self.grid, self.storage.allocate(self.grid.size, np.uint8))
+
+        def cover(slab: tuple[int, int]) -> None:
+            covered.buffer.put(slab[0], np.all([reach.read(*slab) > 0 for reach in reaches], axis=0))
+
+        self.threads.each(cover, self.grid.slabs)
+        self._covered = covered
+
+    def _phase_scale(self, item: Input) -> tuple[float, float]:
+        """One scale for a collection's phase images: together they show more of their range."""
+        units = str(item.metadata.get("Units", ""))
+        if units not in self._phase_scales:
+            alike = [other for other in self.job.inputs if other.part == "phase"]
+            alike = [other for other in alike if other.metadata.get("Units", "") == units]
+            ranges = self.threads.each(lambda other: value_range([self.series(other)[other.volume]]), alike)
+            low, high = min(ends[0] for ends in ranges), max(ends[1] for ends in ranges)
+            name = parse_name(item.path.rpartition("/")[2])
+            seen = f"phase runs from {low:.4g} to {high:.4g}"
+            cure = (
+                f"State it with --set {name.suffix if name else 'SUFFIX'}.Units=rad, mrad, deg, "
+                "siemens (-4096 to 4094) or unsigned (0 to 4095)."
+            )
+            if (scale := phase_scale(low, high, units, item.metadata.get("Manufacturer", ""))) is None:
+                raise CollectionError(f"{item.path}: the {seen}, which shows no known scale. {cure}")
+            if not scale[3]:
+                self.notes.warn(f"The {seen}, which fits several scales: {scale[0]} is the likeliest. {cure}")
+            elif scale[0] != units:
+                self.notes.assume(f"The {seen}: its scale is taken as {scale[0]}.")
+            self._phase_scales[units] = scale[1:3]
+        return self._phase_scales[units]

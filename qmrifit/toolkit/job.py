@@ -1,0 +1,196 @@
+"""A plan as plain data: the same is printed by a dry run, run here, or sent to a cluster."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from qmrifit.notes import Notes
+
+# The key of the output dataset in BIDS URIs.
+OWN = ""
+
+
+@dataclass(frozen=True)
+class Input:
+    """One volume of an image file, or a table that goes with it."""
+
+    dataset: str
+    path: str
+    role: str = ""
+    part: str = "mag"
+    volume: int = 0
+    # The length that the sidecar gives the file; 0 for any.
+    volumes: int = 1
+    # Inputs with one label were acquired together, so there is no motion between them.
+    scan: str = ""
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def uri(self) -> str:
+        return f"bids:{self.dataset}:{self.path}"
+
+
+@dataclass(frozen=True)
+class Output:
+    """A map. Its `key` is what the method calls it; `path` is set once all jobs are known."""
+
+    key: str
+    suffix: str
+    units: str
+    datatype: str = "anat"
+    desc: str = ""
+    # Whether it has a standard error.
+    estimated: bool = True
+    # "map", or what goes with the maps: "stderr", "rmse", "status", "transform".
+    kind: str = "map"
+    description: str = ""
+    extension: str = ".nii.gz"
+    path: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A map that a job needs: either ready, or the output `key` of another job."""
+
+    ready: Input | None = None
+    job: "Job | None" = None
+    key: str = ""
+    # Whether the job can do without, if the other did not write it.
+    optional: bool = False
+
+    @property
+    def input(self) -> Input:
+        if self.ready:
+            return self.ready
+        assert self.job is not None
+        return Input(OWN, self.job.output(self.key).path)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    method: str
+    entities: Mapping[str, str]
+    # Why this method was chosen.
+    reason: str
+    # The first input gives the maps their grid.
+    inputs: tuple[Input, ...]
+    outputs: tuple[Output, ...]
+    # The acquisition in SI units and radians: a frozen dataclass of the method's own.
+    protocol: Any
+    settings: Mapping[str, Any]
+    needs: Mapping[str, Source]
+    notes: Notes
+    overrides: Mapping[str, Any]
+    # The raw images that its field maps are for, if its sidecars say so.
+    intended_for: tuple[str, ...] = ()
+
+    @property
+    def participant(self) -> str:
+        return self.entities["sub"]
+
+    @property
+    def session(self) -> str | None:
+        return self.entities.get("ses")
+
+    @property
+    def label(self) -> str:
+        return " ".join([*(f"{key}-{label}" for key, label in self.entities.items()), self.method])
+
+    @property
+    def files(self) -> list[str]:
+        return list(dict.fromkeys(item.path for item in self.inputs))
+
+    @property
+    def direct_inputs(self) -> list[Input]:
+        """One entry for each file that the job reads."""
+        everything = [*self.inputs, *(source.input for source in self.needs.values())]
+        return list({item.uri: item for item in everything}.values())
+
+    def output(self, key: str) -> Output:
+        return next(output for output in self.outputs if output.key == key)
+
+    def ancestry(self) -> Iterator["Job"]:
+        """This job, and every job that it rests on."""
+        yield self
+        for source in self.needs.values():
+            if source.job:
+                yield from source.job.ancestry()
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "participant": self.participant,
+            "session": self.session,
+            "reason": self.reason,
+            "inputs": [item.path for item in self.direct_inputs],
+            "outputs": [output.path for output in self.outputs],
+            "needs": {role: source.input.uri for role, source in self.needs.items()},
+            "settings": dict(self.settings),
+            "warnings": self.notes.warnings,
+            "assumptions": self.notes.assumptions,
+        }
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Why some files gave no maps."""
+
+    participant: str
+    session: str | None
+    files: tuple[str, ...]
+    message: str
+    # The methods that the files might have served.
+    methods: tuple[str, ...] = ()
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "participant": self.participant,
+            "session": self.session,
+            "files": list(self.files),
+            "message": self.message,
+        }
+
+
+@dataclass(frozen=True)
+class ParticipantPlan:
+    """The unit of work that goes to a process or a cluster. A job comes after those that it needs."""
+
+    participant: str
+    # The folders of the input datasets, by their keys.
+    roots: Mapping[str, str]
+    jobs: tuple[Job, ...]
+    problems: tuple[Problem, ...]
+    warnings: tuple[str, ...]
+    # The outputs of every job, also those that --method or a filter left out.
+    expected: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a run would fit, and what it could not."""
+
+    participants: tuple[ParticipantPlan, ...]
+    # Findings of the validator.
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [job for part in self.participants for job in part.jobs]
+
+    @property
+    def problems(self) -> list[Problem]:
+        return [problem for part in self.participants for problem in part.problems]
+
+    @property
+    def exit_status(self) -> int:
+        """That of the real run, as far as sidecars can tell."""
+        if not self.jobs and not any(problem.methods for problem in self.problems):
+            return 2
+        return 1 if any(problem.methods for problem in self.problems) else 0
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "jobs": [job.as_dict() for job in self.jobs],
+            "problems": [problem.as_dict() for problem in self.problems],
+            "warnings": [*self.warnings, *(text for part in self.participants for text in part.warnings)],
+        }

@@ -1,0 +1,91 @@
+"""The file names of a job's outputs."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from qmrifit.bids.names import build_name
+from qmrifit.toolkit.job import Job, Output
+from qmrifit.toolkit.scans import movable
+
+
+def with_companions(outputs: Iterable[Output], uncertainty: bool, has_residuals: bool) -> tuple[Output, ...]:
+    """The maps, then their standard errors, the residual and the status map."""
+    maps = tuple(outputs)
+    first = replace(maps[0], desc="", description="")
+    extra = []
+    if uncertainty:
+        extra += [replace(item, key=f"{item.key}:stderr", kind="stderr") for item in maps if item.estimated]
+        if has_residuals:
+            extra.append(replace(first, key="rmse", kind="rmse", units="arbitrary"))
+    return (*maps, *extra, replace(first, key="status", kind="status", suffix="dseg", units="n/a"))
+
+
+def with_transforms(job: Job) -> Job:
+    """The job, with a transform file for everything that --register aligns."""
+    datatype = job.outputs[0].datatype
+    transforms = (
+        Output(
+            f"transform:{label}", "xfm", "n/a", datatype, estimated=False, kind="transform", extension=".txt"
+        )
+        for label in movable(job)
+    )
+    return replace(job, outputs=(*job.outputs, *transforms))
+
+
+def _label(text: str) -> str:
+    return re.sub("[^A-Za-z0-9]", "", text.replace(".", "p"))
+
+
+def _path(job: Job, output: Output, clashing: bool) -> str:
+    entities = dict(job.entities)
+    # Every method has a status map. Naming it for its method keeps one job from renaming another's files.
+    method = _label(job.method) if clashing or output.kind == "status" else ""
+    suffix = output.suffix
+    if output.kind == "transform":
+        source, target = _label(output.key.partition(":")[2]), _label(job.inputs[0].scan or job.method)
+        desc = entities.pop("desc", "") + method
+        suffix = f"from-{source}_to-{target}_mode-image_{f'desc-{desc}_' if desc else ''}{suffix}"
+    elif (
+        desc := entities.pop("desc", "")
+        + method
+        + output.desc
+        + ("" if output.kind == "map" else output.kind)
+    ):
+        entities["desc"] = desc
+    return plain_path(entities, output.datatype, suffix, output.extension)
+
+
+def plain_path(entities: Mapping[str, str], datatype: str, suffix: str, extension: str = ".nii.gz") -> str:
+    folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
+    return "/".join([*folders, datatype, build_name(entities, suffix) + extension])
+
+
+def find_clashes(jobs: Iterable[Job], claims: Iterable[tuple[str, str]] = ()) -> set[str]:
+    """The plain names that more than one method would write."""
+    writers = defaultdict(set)
+    for path, method in claims:
+        writers[path].add(method)
+    for job in jobs:
+        for output in job.outputs:
+            writers[_path(job, output, False)].add(job.method)
+    return {path for path, methods in writers.items() if len(methods) > 1}
+
+
+def name_outputs(jobs: Iterable[Job], clashes: set[str]) -> list[Job]:
+    """The jobs with the paths of their outputs set."""
+    named: dict[Job, Job] = {}
+    for job in jobs:
+        outputs = []
+        for output in job.outputs:
+            # A standard error follows the name of its map.
+            own = (output, replace(output, kind="map")) if output.kind in ("stderr", "rmse") else (output,)
+            clashing = any(_path(job, item, False) in clashes for item in own)
+            outputs.append(replace(output, path=_path(job, output, clashing)))
+        needs = {
+            role: replace(source, job=named[source.job]) if source.job else source
+            for role, source in job.needs.items()
+        }
+        named[job] = replace(job, outputs=tuple(outputs), needs=needs)
+    return list(named.values())
