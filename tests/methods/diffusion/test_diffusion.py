@@ -8,7 +8,7 @@ import pytest
 from helpers import DATA, edit_image, find, fit, load, needs_data, refusal, sidecar
 
 import qmrifit
-from qmrifit.methods.diffusion.arrays import dti, qti
+from qmrifit.fit import dti, qti
 from qmrifit.simulate import Grid, Scanner
 from qmrifit.simulate.diffusion import spread_directions
 from qmrifit.simulate.fibres import REGIONS

@@ -1,4 +1,4 @@
-"""Checks the timings that the functions on arrays are given."""
+"""What the functions on arrays share: names of maps, and checks of their arguments."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,10 @@ from numpy.typing import ArrayLike
 from qmrifit.methods.common.two_block import Timing, timing_fault
 from qmrifit.methods.t2.cpmg import echo_numbers
 from qmrifit.toolkit.arrays import per_image
+
+Mask = ArrayLike | None
+T1_MAPS, DECAY_MAPS = ("T1map", "R1map", "M0map"), ("R2starmap", "T2starmap")
+T2_MAPS = ("T2map", "R2map", "M0map")
 
 
 def echo_train(times: Sequence[float]) -> tuple[float, list[int]]:
@@ -30,3 +34,9 @@ def block_timing(
     if cause := timing_fault(timing):
         raise ValueError(cause)
     return timing
+
+
+def polar_pair(rows: Sequence[np.ndarray]) -> list[np.ndarray]:
+    if len(rows) != 2:
+        raise ValueError(f"the last axis must hold two blocks, not {len(rows)}")
+    return [np.abs(rows[0]), np.abs(rows[1]), np.angle(rows[0]) - np.angle(rows[1])]
