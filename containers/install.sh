@@ -20,7 +20,7 @@ install_qmrifit() {
     python3 -m venv "$tools"
     "$tools/bin/pip" install --no-cache-dir uv==0.13.15
     UV_PROJECT_ENVIRONMENT=/opt/qmrifit "$tools/bin/uv" sync --project "$(dirname "$0")/.." \
-        --locked --no-dev --extra validate --extra cluster --no-editable \
+        --locked --no-dev --extra brain --extra validate --extra cluster --no-editable \
         --python /usr/bin/python3 --no-python-downloads --no-cache --link-mode copy
     rm -rf "$tools"
     /opt/qmrifit/bin/python -P -m qmrifit.kernels --prebuilt

@@ -8,12 +8,15 @@ from qmrifit.cli.arguments import build_parser
 from qmrifit.version import __version__
 
 # The output folder is a String, because Boutiques takes a File to exist already.
-_FILES = {"bids_dir", "bids_filter_file", "config", "derivatives"}
+_FILES = {"bids_dir", "bids_filter_file", "config", "derivatives", "atlas"}
+# The command checks these itself, to say more than argparse would.
+_CHOICES = {"mask": ("auto", "none")}
 _NO_RUN = {"help", "version", "list_methods"}
 
 
 def describe_input(action: argparse.Action) -> dict[str, Any]:
-    kind = "File" if action.dest in _FILES else "Number" if action.type is int else "String"
+    is_number = action.type is int or action.dest == "mem_mb"
+    kind = "File" if action.dest in _FILES else "Number" if is_number else "String"
     entry: dict[str, Any] = {
         "id": action.dest,
         "name": action.dest.replace("_", " "),
@@ -24,10 +27,10 @@ def describe_input(action: argparse.Action) -> dict[str, Any]:
     }
     if action.option_strings:
         entry["command-line-flag"] = action.option_strings[0]
-    if action.type is int:
+    if is_number:
         entry |= {"integer": True, "minimum": 1}
-    if action.choices:
-        entry["value-choices"] = list(action.choices)
+    if choices := _CHOICES.get(action.dest, action.choices):
+        entry["value-choices"] = list(choices)
     if isinstance(action, argparse._AppendAction):
         entry["list"] = True
         if action.nargs is None:  # The flag is repeated for each value.

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from qmrifit.bids.dataset import RAW
+from qmrifit.derivatives import layout
 from qmrifit.errors import CollectionError, UsageError
 from qmrifit.options import Options, make_options
 from qmrifit.planning.planner import make_plan
-from qmrifit.toolkit.job import Plan
-from qmrifit.toolkit.results import Result
-
-if TYPE_CHECKING:
-    from qmrifit.running.participant import Progress
+from qmrifit.running.journal import LOGGER
+from qmrifit.toolkit.job import Job, Plan
+from qmrifit.toolkit.results import Progress, Result
 
 StrPath = str | os.PathLike[str]
 
@@ -49,12 +49,23 @@ def plan_with(bids_dir: Path, options: Options) -> Plan:
         raise UsageError(str(error)) from None
 
 
-def execute(plan: Plan, out_dir: Path, options: Options, progress: "Progress") -> Result:
-    from qmrifit.derivatives import layout
-    from qmrifit.running.journal import LOGGER
-
-    out_dir, roots = out_dir.absolute(), plan.participants[0].roots
+def _check_folders(plan: Plan, out_dir: Path, options: Options) -> None:
+    roots = plan.participants[0].roots
     layout.check_out_dir(out_dir, roots)
+    layout.check_work_dir(options, Path(roots[RAW]))
+
+
+def up_to_date(plan: Plan, out_dir: Path, options: Options) -> set[Job]:
+    """The jobs that `execute` would skip. Refuses the folders that it would refuse, and writes nothing."""
+    from qmrifit.running.freshness import up_to_date_jobs
+
+    _check_folders(plan, out_dir, options)
+    return up_to_date_jobs(plan, out_dir.absolute(), options)
+
+
+def execute(plan: Plan, out_dir: Path, options: Options, progress: Progress) -> Result:
+    out_dir, roots = out_dir.absolute(), plan.participants[0].roots
+    _check_folders(plan, out_dir, options)
     if plan.exit_status == 2:
         raise UsageError(plan.problems[0].message)
     total = Result(warnings=list(plan.warnings))
@@ -68,9 +79,7 @@ def execute(plan: Plan, out_dir: Path, options: Options, progress: "Progress") -
     return total
 
 
-def _runner(
-    plan: Plan, out_dir: Path, options: Options
-) -> AbstractContextManager[Callable[["Progress"], Any]]:
+def _runner(plan: Plan, out_dir: Path, options: Options) -> AbstractContextManager[Callable[[Progress], Any]]:
     """Where the participants run. Entering it finds a cluster's faults, and writes nothing."""
     if options.scheduler:
         from qmrifit.running.cluster import on_scheduler
@@ -88,4 +97,5 @@ def _runner(
 def run_group(bids_dir: Path, out_dir: Path, options: Options) -> Result:
     from qmrifit.report.group import write_group
 
+    layout.check_work_dir(options, bids_dir)
     return write_group(bids_dir, out_dir.absolute(), options)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
@@ -17,7 +18,14 @@ from qmrifit.errors import CollectionError, UsageError
 
 CONFIG_FORMAT = 1
 TRANSMIT_SUFFIXES = ("TB1map", "TB1AFI", "TB1DAM", "TB1EPI", "TB1RFM", "TB1SRGE", "TB1TFL")
-_ALIASES = {"n_cpus": "nprocs", "skip_bids_validator": "skip_bids_validation"}
+_ALIASES = {
+    "n_cpus": "nprocs",
+    "nthreads": "nprocs",
+    "mem": "mem_mb",
+    "skip_bids_validator": "skip_bids_validation",
+}
+# As in fMRIPrep.
+_MEGABYTES = {"": 1, "K": 1e-3, "M": 1, "G": 1e3, "T": 1e6}
 # These decide what the command shows, and mean nothing to the Python API.
 DISPLAY_KEYS = ("dry_run", "json", "verbose", "quiet")
 # Where a recorded config says what it was run on; the command line gives these anew.
@@ -46,7 +54,9 @@ class Options:
     output_spaces: tuple[str, ...] = ()
     atlas: tuple[str, ...] = ()
     nprocs: int | None = None
+    omp_nthreads: int | None = None
     mem_mb: int | None = None
+    work_dir: str | None = None
     scheduler: str | None = None
     slurm: bool = False
     slurm_queue: str | None = None
@@ -60,6 +70,8 @@ class Options:
     link_raw: bool = False
     overwrite: bool = False
     no_report: bool = False
+    # Accepted for the sake of fMRIPrep's scripts. qmrifit tracks nothing.
+    notrack: bool = False
 
 
 def make_options(config: str | Path | None = None, **given: Any) -> Options:
@@ -78,7 +90,9 @@ def make_options(config: str | Path | None = None, **given: Any) -> Options:
     options = Options(**values)
     if options.mask not in ("auto", "none"):
         raise UsageError(
-            f"--mask is {options.mask!r}. Use auto or none; ready masks come from --derivatives."
+            f"--mask is {options.mask!r}. Use auto or none. To use a mask of your own, save it as "
+            "DIR/sub-<label>/[ses-<label>/]anat/sub-<label>[_ses-<label>]_desc-brain_mask.nii.gz "
+            "and pass --derivatives DIR."
         )
     if options.b1 not in ("auto", "none", *TRANSMIT_SUFFIXES):
         raise UsageError(f"--b1 is {options.b1!r}. Use auto, none or one of {', '.join(TRANSMIT_SUFFIXES)}.")
@@ -117,13 +131,22 @@ def _checked(key: str, value: Any) -> Any:
         if not isinstance(value, bool):
             raise UsageError(f"{flag} is {value!r}. Use true or false.")
         return value
+    if key == "mem_mb" and isinstance(value, str):
+        value = _megabytes(value)
     if "int" in kinds[key]:
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
             raise UsageError(f"{flag} is {value!r}. Use a whole number of at least 1.")
         return int(value)
-    if key == "bids_filter_file":
+    if key in ("bids_filter_file", "work_dir"):
         return str(Path(str(value)).absolute())
     return current_suffix(str(value)) if key == "b1" else str(value)
+
+
+def _megabytes(text: str) -> int:
+    size = re.fullmatch(r"(-?\d{1,12}(?:\.\d+)?) ?(?:([KMGT])(?:I?B)?)?", text.strip().upper())
+    if not size:
+        raise UsageError(f"--mem is {text!r}. Give megabytes, or a size with its unit, such as 8G.")
+    return round(float(size[1]) * _MEGABYTES[size[2] or ""])
 
 
 def _assignments(key: str, value: Any) -> dict[str, dict[str, Any]]:

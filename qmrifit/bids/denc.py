@@ -1,7 +1,6 @@
 """aDWI-BIDS: the prototypes of _denc.json, varied by the rows of _denc.tsv."""
 
 import copy
-import csv
 import json
 import re
 from collections import Counter
@@ -11,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from qmrifit.bids.dataset import BidsFile, Dataset
-from qmrifit.bids.fields import as_number
 from qmrifit.bids.gradients import B_IMPOSSIBLE, B_UNIT, Encoding, b_values, nearest
 from qmrifit.bids.indirections import Indirections
-from qmrifit.bids.text import read_json, read_text
+from qmrifit.bids.table import Table
+from qmrifit.bids.text import read_json
 from qmrifit.bids.waveforms import WaveformError, b_tensor
 from qmrifit.errors import CollectionError
 from qmrifit.notes import Notes
@@ -24,62 +23,40 @@ CONVENTIONS = (
     "each rf_ref reverses the effective gradient at its centre; rotations are active, right-handed, "
     "in degrees, about fixed x, then y, then z; the axes are those of bvec."
 )
-_ABSENT = ("", "n/a")
+_COLUMNS = ("t", "v", "k", "d", "x", "y", "z", "s")
+_SUBSTITUTION = re.compile(r"\[[^\t;,|]*")
 _STEP = re.compile(r"\[(\d{1,6})\]|([A-Za-z_]\w*)")
 # A substitution may set these although the prototype leaves them to their defaults.
 _OPTIONAL_KEYS = ("t_o", "t_dur", "pol")
 
 
-class _Table:
-    def __init__(self, dataset: Dataset, path: str) -> None:
-        self.path = path
-        lines = [line for line in read_text(dataset.root / path, path).splitlines() if line.strip()]
-        if len(lines) < 2:
-            raise self.refuse("it has no rows. Give a header, and a row for each volume or slice.")
-        try:
-            cells = csv.reader(lines, delimiter="\t") if "\t" in lines[0] else map(str.split, lines)
-            header, *rows = ([cell.strip() for cell in row] for row in cells)
-        except csv.Error as error:
-            raise self.refuse(f"it is no table ({error}). Separate its values with tabs.") from None
-        if len(set(header)) < len(header):
-            raise self.refuse(f"the column {Counter(header).most_common(1)[0][0]} is given twice. Keep one.")
-        for number, row in enumerate(rows, 1):
-            if len(row) != len(header):
-                raise self.refuse(
-                    f"row {number} has {len(row)} values for {len(header)} columns. "
-                    "Write n/a where there is none."
-                )
-        self.columns, self.size = dict(zip(header, zip(*rows))), len(rows)
-
-    def refuse(self, cause: str) -> CollectionError:
-        return CollectionError(f"{self.path}: {cause}")
-
-    def numbers(self, name: str, default: float | None = None) -> np.ndarray:
-        cells = self.columns.get(name, ("",) * self.size)
-        values = [default if cell in _ABSENT else as_number(cell) for cell in cells]
-        for row, value in enumerate(values):
-            if value is None or abs(value) > 1e12:
-                raise self.refuse(f"{name} is {cells[row][:40]!r} in row {row + 1}. Give a number.")
-        return np.array(values, float)
-
-    def indices(self, name: str) -> np.ndarray:
-        values = self.numbers(name)
-        distinct = np.unique(values)
-        if not np.array_equal(distinct, np.arange(distinct.size)):
-            raise self.refuse(
-                f"{name} has {distinct.size} different values from {distinct[0]:g} to {distinct[-1]:g}. "
-                "Count from 0, and leave none out."
-            )
-        return values.astype(int)
+def _is_header(names: Sequence[str]) -> bool:
+    """A title may have a word of one letter in it, but not mostly such words."""
+    known = sum(name in _COLUMNS or bool(_SUBSTITUTION.fullmatch(name)) for name in names)
+    return known >= 2 or (known == 1 and sum(map(bool, names)) <= 2 and " " not in "".join(names))
 
 
-def _substitute(events: Any, column: str, cell: str) -> bool:
+def _indices(table: Table, name: str) -> np.ndarray:
+    values = np.array(table.numbers(name))
+    distinct = np.unique(values)
+    if not np.array_equal(distinct, np.arange(distinct.size)):
+        raise table.refuse(
+            f"{name} has {distinct.size} different values from {distinct[0]:g} to {distinct[-1]:g}. "
+            "Count from 0, and leave none out."
+        )
+    return values.astype(int)
+
+
+def _cell_value(table: Table, cell: str) -> Any:
+    try:
+        return json.loads(cell)
+    except (ValueError, RecursionError):
+        return cell if (number := table.number(cell)) is None else number
+
+
+def _substitute(events: Any, column: str, value: Any) -> bool:
     """Whether the events have the place that the column names."""
     *parents, last = (int(index) if index else key for index, key in _STEP.findall(column) or [("", "")])
-    try:
-        value = json.loads(cell)
-    except (ValueError, RecursionError):
-        value = cell if (number := as_number(cell)) is None else number
     try:
         for step in parents:
             events = events[step]
@@ -91,14 +68,14 @@ def _substitute(events: Any, column: str, cell: str) -> bool:
     return True
 
 
-def _level_names(table: _Table, levels: Mapping[str, Any], source: str) -> list[str]:
+def _level_names(table: Table, levels: Mapping[str, Any], source: str) -> list[str]:
     if "d" not in table.columns and len(levels) > 1:
         raise table.refuse(
             f"it has no column d to choose among the {len(levels)} levels of {source}. Add it."
         )
     names = []
     for cell in table.columns.get("d", list(levels) * table.size):
-        name = cell if cell in levels or (number := as_number(cell)) is None else f"{number:g}"
+        name = cell if cell in levels or (number := table.number(cell)) is None else f"{number:g}"
         if name not in levels:
             raise table.refuse(
                 f"d is {cell!r}, but {source} has the levels {', '.join(levels)}. Add that one."
@@ -108,7 +85,7 @@ def _level_names(table: _Table, levels: Mapping[str, Any], source: str) -> list[
 
 
 def _prototypes(
-    table: _Table, levels: Mapping[str, Any], source: str, lookup: Indirections, notes: Notes
+    table: Table, levels: Mapping[str, Any], source: str, lookup: Indirections, notes: Notes
 ) -> np.ndarray:
     """Each row's tensor before rotation and scaling. Rows that are alike are integrated once."""
     columns = [name for name in table.columns if name.startswith("[")]
@@ -116,13 +93,13 @@ def _prototypes(
     tensors = {}
     for row in dict.fromkeys(rows):
         level, *cells = row
-        changes = {column: cell for column, cell in zip(columns, cells) if cell not in _ABSENT}
+        changes = {column: _cell_value(table, cell) for column, cell in zip(columns, cells) if cell}
         events = copy.deepcopy(levels[level]) if changes else levels[level]
-        unplaced = [column for column, cell in changes.items() if not _substitute(events, column, cell)]
+        unplaced = [column for column, value in changes.items() if not _substitute(events, column, value)]
         try:
             tensors[row] = b_tensor(events, lookup, notes)
         except WaveformError as error:
-            changed = f" as changed by row {rows.index(row) + 1} of {table.path}" if changes else ""
+            changed = f" as changed by row {rows.index(row) + 1} of {table.shown}" if changes else ""
             raise CollectionError(f"{source}: in level {level}{changed}, {error}") from None
         # A level without gradients has nothing that a substitution could change.
         if unplaced and tensors[row].any():
@@ -133,7 +110,7 @@ def _prototypes(
     return np.array([tensors[row] for row in rows])
 
 
-def _rotations(degrees: Sequence[np.ndarray]) -> np.ndarray:
+def _rotations(degrees: Sequence[Sequence[float]]) -> np.ndarray:
     total = np.eye(3)
     for axis, angles in enumerate(np.radians(degrees)):
         first, second = (axis + 1) % 3, (axis + 2) % 3
@@ -144,11 +121,11 @@ def _rotations(degrees: Sequence[np.ndarray]) -> np.ndarray:
     return total
 
 
-def _arrange(table: _Table, tensors: np.ndarray) -> np.ndarray:
+def _arrange(table: Table, tensors: np.ndarray) -> np.ndarray:
     """From rows to (slices, volumes)."""
-    slices = table.indices("k") if "k" in table.columns else np.zeros(table.size, int)
+    slices = _indices(table, "k") if "k" in table.columns else np.zeros(table.size, int)
     if "v" in table.columns:
-        volumes = table.indices("v")
+        volumes = _indices(table, "v")
     else:
         order = np.argsort(table.numbers("t"), kind="stable") if "t" in table.columns else range(table.size)
         volumes, seen = np.zeros(table.size, int), Counter[int]()
@@ -178,7 +155,10 @@ def read_denc(dataset: Dataset, image: BidsFile, notes: Notes) -> Encoding | Non
         if sources:
             notes.warn(f"{sources[-1]} is not used, because no _denc.tsv applies to the image.")
         return None
-    table = _Table(dataset, table_file.path)
+    expected = f"columns such as {', '.join(_COLUMNS)}"
+    table = Table(dataset.root / table_file.path, table_file.path, _is_header, expected)
+    if not table.size:
+        raise table.refuse("it has no rows. Give one for each volume or slice.")
     contents = ((path, read_json(dataset.root / path, path)) for path in reversed(sources))
     source, column = next(((path, content["d"]) for path, content in contents if "d" in content), ("", None))
     levels = column.get("Levels") if isinstance(column, dict) else None
@@ -187,11 +167,12 @@ def read_denc(dataset: Dataset, image: BidsFile, notes: Notes) -> Encoding | Non
             'no _denc.json gives its encodings. Add one with {"d": {"Levels": {"0": [events], ...}}}.'
         )
     notes.assume(CONVENTIONS)
-    if unknown := [name for name in table.columns if name not in (*"tvkdxyzs",) and name[:1] != "["]:
-        notes.warn(f"These columns of {table.path} are unknown, and ignored: {', '.join(unknown)}.")
+    if unknown := [name for name in table.columns if name not in _COLUMNS and name[:1] != "["]:
+        notes.warn(f"These columns of {table.shown} are unknown, and ignored: {', '.join(unknown)}.")
 
     lookup = Indirections(dataset, source)
-    turns = _rotations([table.numbers(axis, 0.0) for axis in "xyz"]) * table.numbers("s", 1.0)[:, None, None]
+    scales = np.array(table.numbers("s", 1.0))
+    turns = _rotations([table.numbers(axis, 0.0) for axis in "xyz"]) * scales[:, None, None]
     tensors = turns @ _prototypes(table, levels, source, lookup, notes) @ turns.swapaxes(1, 2)
     if (highest := b_values(tensors).max()) >= B_IMPOSSIBLE:
         raise CollectionError(

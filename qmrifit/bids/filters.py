@@ -23,6 +23,8 @@ _SHORT_KEYS = {
 _KEYS = {*ENTITY_ORDER, "suffix", "datatype", "extension"}
 # How PyBIDS prints "absent" and "present".
 _WILDCARDS = {"Query.NONE": None, "<Query.NONE: 1>": None, "Query.ANY": "*", "<Query.ANY: 2>": "*"}
+_OWN_SUFFIXES = {suffix.lower(): suffix for suffix in (*FAMILIES, "UNIT1", "TB1map", "phasediff")}
+_NIPREPS_QUERIES = ("t1w", "t2w", "flair", "bold", "sbref", "roi")
 Query = Mapping[str, list[Any]]
 Filters = Mapping[str, Query]
 
@@ -43,6 +45,9 @@ def read_filters(path: Path) -> Filters:
             _SHORT_KEYS.get(key, str(key)): labels if isinstance(labels, list) else [labels]
             for key, labels in query.items()
         }
+        # Any suffix is no restriction.
+        if any(_WILDCARDS.get(str(label), label) in ("*", None) for label in filters[name].get("suffix", [])):
+            del filters[name]["suffix"]
         if unknown := sorted(set(filters[name]) - _KEYS):
             raise UsageError(
                 f'{path}: "{unknown[0]}" is not an entity. Use one of {", ".join(sorted(_KEYS))}.'
@@ -50,13 +55,38 @@ def read_filters(path: Path) -> Filters:
     return filters
 
 
+def _guess(suffix: str) -> str:
+    from difflib import get_close_matches
+
+    close = get_close_matches(suffix.lower(), _OWN_SUFFIXES, n=1)
+    return f" Did you mean {_OWN_SUFFIXES[close[0]]}?" if close else ""
+
+
+def _exists(suffix: str, files: Sequence[BidsFile]) -> bool:
+    """Whether qmrifit, the dataset or BIDS has the suffix. A filter may be shared with other programs."""
+    wanted = current_suffix(suffix).lower()
+    if wanted in (*_OWN_SUFFIXES, *_NIPREPS_QUERIES, *(file.name.suffix.lower() for file in files)):
+        return True
+    from bidsschematools.schema import load_schema
+
+    return any(wanted == item["value"].lower() for item in load_schema().objects.suffixes.values())
+
+
 def idle_queries(filters: Filters, files: Sequence[BidsFile]) -> Iterator[str]:
-    """Warnings about queries that restrict nothing, less those that NiPreps files have, or admit nothing."""
-    known = {"*", *DATATYPES, "t1w", "t2w", "flair", "bold", "sbref", "roi", "unit1", "tb1map", "phasediff"}
-    known |= {family.lower() for family in FAMILIES}
+    """Warnings about queries that restrict nothing, less those that NiPreps files have, or admit nothing.
+
+    Raises `UsageError` for a "suffix" that does not exist: what it should have left out would be fitted.
+    """
     for name, query in filters.items():
+        for suffix in map(str, query.get("suffix", [])):
+            if not _exists(suffix, files):
+                raise UsageError(
+                    f'The filter\'s query "{name}" is for the suffix "{suffix}", which neither BIDS nor the '
+                    f"dataset has.{_guess(suffix)} Correct it in the --bids-filter-file."
+                )
+        known = ("*", *DATATYPES, *_OWN_SUFFIXES, *_NIPREPS_QUERIES)
         if current_suffix(name).lower() not in known and "suffix" not in query:
-            yield f'The filter\'s query "{name}" names no suffix, and has no effect.'
+            yield f'The filter\'s query "{name}" names no suffix, and has no effect.{_guess(name)}'
         elif {_verdict(name, query, file) for file in files if family_of(file.name)} - {None} == {False}:
             yield f'The filter\'s query "{name}" leaves out every file that it is about. Check its labels.'
 

@@ -9,6 +9,7 @@ import sys
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from fnmatch import fnmatch
 from pathlib import Path
 
@@ -84,6 +85,14 @@ def find_full_validator() -> str | None:
     return shutil.which("bids-validator-deno", path=folders)
 
 
+def _mirror(source: Path, target: Path) -> None:
+    """Windows lets few users make symbolic links, and a hard link cannot leave its drive."""
+    for link in (target.symlink_to, target.hardlink_to):
+        with suppress(OSError):
+            return link(source.resolve())
+    shutil.copyfile(source, target)
+
+
 def check_fully(dataset: Dataset, selection: Selection) -> list[str]:
     """The full validator's errors, on a tree of links that holds the chosen participants alone."""
     program = find_full_validator()
@@ -98,10 +107,14 @@ def check_fully(dataset: Dataset, selection: Selection) -> list[str]:
         for path in [*top, ".bidsignore", *_files(dataset, selection)]:
             if (dataset.root / path).is_file():
                 (tree / path).parent.mkdir(parents=True, exist_ok=True)
-                (tree / path).symlink_to(dataset.root / path)
+                _mirror(dataset.root / path, tree / path)
         quiet = {"DENO_DIR": f"{folder}/deno", "DENO_NO_UPDATE_CHECK": "1", "NO_COLOR": "1"}
         result = subprocess.run(
-            [program, str(tree), "--format", "json"], capture_output=True, text=True, env=os.environ | quiet
+            [program, str(tree), "--format", "json"],
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
+            env=os.environ | quiet,
         )
     try:
         issues = json.loads(result.stdout)["issues"]["issues"]

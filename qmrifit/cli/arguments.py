@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from qmrifit.cli.console import tolerate_any_console
 from qmrifit.version import __version__
 
 
@@ -58,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("session-label", "only these sessions, with or without ses-", metavar="LABEL", **many)
     add("bids-filter-file", "select files by entities, as in the NiPreps apps", metavar="FILE")
     add("method", "only these methods, and what they depend on", metavar="NAME", **many)
-    add("dry-run", "print the plan and write nothing")
+    add("dry-run", "print the plan and what is up to date, and write nothing")
     add("json", "with --dry-run, print the plan as JSON")
 
     group = parser.add_argument_group("how to fit")
@@ -75,7 +76,12 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
     )
     add("config", "options from a TOML file, such as one that a run recorded in OUT_DIR/logs", metavar="FILE")
-    add("mask", "auto (the default) leaves out air only; none fits every voxel", choices=("auto", "none"))
+    add(
+        "mask",
+        "auto (the default) leaves out air only; none fits every voxel; "
+        "masks of your own come from --derivatives",
+        metavar="{auto,none}",
+    )
     add(
         "b1",
         "the transmit map to use: auto (the default), none, or a suffix such as TB1AFI",
@@ -110,17 +116,21 @@ def build_parser() -> argparse.ArgumentParser:
     group = parser.add_argument_group("resources")
     add(
         "nprocs",
-        "cores to use, also spelt --n_cpus (default: all that are allowed)",
+        "cores to use, also spelt --nthreads and --n_cpus (default: all that are allowed)",
         "n_cpus",
+        "nthreads",
         metavar="N",
         type=int,
     )
+    add("omp-nthreads", "the most cores that one participant may use", metavar="N", type=int)
     add(
         "mem-mb",
-        "memory to use; larger images go through scratch files (default: all that is allowed)",
-        metavar="N",
-        type=int,
+        "memory to use, in MB or as in 8G, also spelt --mem; larger images go through scratch files "
+        "(default: all that is allowed)",
+        "mem",
+        metavar="SIZE",
     )
+    add("work-dir", "the folder for those scratch files (default: OUT_DIR/logs)", "-w", metavar="DIR")
     add("scheduler", "send participants to the Dask scheduler at this address", metavar="ADDRESS")
     add("slurm", "send participants to Dask workers started as SLURM jobs")
     add("slurm-queue", "their partition", metavar="NAME")
@@ -138,6 +148,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("link-raw", "add relative links to the maps in the raw dataset")
     add("overwrite", "fit again what is up to date")
     add("no-report", "write no HTML report")
+    add("notrack", "accepted as in fMRIPrep; qmrifit never tracks its use")
     add("verbose", "say more", "-v")
     add("quiet", "show errors only", "-q")
     group.add_argument(
@@ -152,6 +163,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    tolerate_any_console()
     arguments = vars(build_parser().parse_args(argv))
     if "numpy" not in sys.modules:
         # qmrifit runs its own threads. Those of BLAS would only spin beside them.

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from qmrifit import api
+from qmrifit.derivatives.layout import page_path
 from qmrifit.errors import QmrifitError, UsageError
 from qmrifit.options import DISPLAY_KEYS, make_options, read_config
 from qmrifit.running.journal import LOGGER
-from qmrifit.toolkit.job import Plan
+from qmrifit.toolkit.job import Job, Plan
 from qmrifit.toolkit.results import Result
 
 _MOST_LISTED = 6
@@ -71,18 +72,14 @@ def _run(arguments: dict[str, Any], quiet: bool) -> int:
         return result.exit_status
     plan = api.plan_with(bids_dir, options)
     if dry_run:
-        from qmrifit.derivatives.layout import check_out_dir
-
-        check_out_dir(out_dir, plan.participants[0].roots)
-        if as_json:
-            print(json.dumps(plan.as_dict(), indent=2))
-        else:
-            _print_plan(plan)
+        _show_plan(plan, api.up_to_date(plan, out_dir, options), as_json)
         return plan.exit_status
     with _progress_bar(len(plan.jobs), sys.stderr.isatty() and not quiet) as progress:
         result = api.execute(plan, out_dir, options, progress)
     if not quiet:
         _print_summary(result, out_dir)
+        if not options.no_report:
+            _name_pages(plan, out_dir)
     return result.exit_status
 
 
@@ -117,9 +114,13 @@ def _show(lead: str, style: str, text: str = "") -> None:
     get_console().print(Text.assemble((lead, style), text), soft_wrap=True, highlight=False)
 
 
-def _print_plan(plan: Plan) -> None:
+def _show_plan(plan: Plan, current: set[Job], as_json: bool) -> None:
+    if as_json:
+        jobs = [job.as_dict() | {"up_to_date": job in current} for job in plan.jobs]
+        print(json.dumps(plan.as_dict() | {"jobs": jobs}, indent=2))
+        return
     for job in plan.jobs:
-        _show(job.label, "bold")
+        _show(job.label, "bold", ": up to date" * (job in current))
         rows = [
             ("why", "dim", job.reason),
             ("from", "dim", _names(job.files)),
@@ -134,14 +135,24 @@ def _print_plan(plan: Plan) -> None:
         _show("warning: ", "yellow", text)
     for problem in plan.problems:
         _show("cannot fit: ", "bold red", problem.message)
-    print(f"{len(plan.jobs)} job(s) to run, {len(plan.problems)} problem(s).")
+    fresh = f"{len(current)} up to date, " * bool(current)
+    print(f"{len(plan.jobs) - len(current)} job(s) to run, {fresh}{len(plan.problems)} problem(s).")
 
 
 def _print_summary(result: Result, out_dir: Path) -> None:
     failures = [problem for problem in result.problems if problem.methods]
+    maps = [path for path in result.written if path.name.endswith(".nii.gz") and "_xfm." not in path.name]
     print(
-        f"{result.fitted} job(s) fitted and {len(result.written)} maps written to {out_dir}; "
+        f"{result.fitted} job(s) fitted and {len(maps)} maps written to {out_dir}; "
         f"{result.skipped} up to date, {len(failures)} failed, {len(result.warnings)} warning(s)."
     )
     for problem in failures:
         print(f"  failed: {problem.message}")
+
+
+def _name_pages(plan: Plan, out_dir: Path) -> None:
+    pages = [path for part in plan.participants if (path := page_path(out_dir, part.participant)).is_file()]
+    if len(pages) > _MOST_LISTED:
+        print(f"Check the maps in the {len(pages)} pages from {pages[0]} to {pages[-1]}")
+    elif pages:
+        print(f"Check the maps in {' and '.join(map(str, pages))}")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import posixpath
 import time
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -17,11 +18,13 @@ from qmrifit.version import __version__
 
 DERIVATIVE_FORMAT = 1
 LOGS = "logs"
+# Sidecars in the form that raw data may have, for --link-raw.
+LINKED_SIDECARS = f"{LOGS}/linked"
 _DESCRIPTION = "dataset_description.json"
 # What BIDS has no name for.
 _IGNORED = (
     *("/logs/", "*.html", "/group.tsv", "/group.json", "*_xfm.*", "*_RefocusingAngle.*", "*_T2spectrum.*"),
-    *("*_B0map.*", "*_btensor.*", "**/fmap/*_dseg.*"),
+    *("*_B0map.*", "*_btensor.*", "**/fmap/*_dseg.*", "/group/"),
 )
 _README = """\
 Quantitative MRI maps made by qmrifit.
@@ -45,6 +48,31 @@ def lock_path(out_dir: Path, participant: str) -> Path:
     return out_dir / LOGS / "records" / f"sub-{participant}" / ".lock"
 
 
+def page_path(out_dir: Path, participant: str) -> Path:
+    return out_dir / f"sub-{participant}.html"
+
+
+def scratch_folder(out_dir: Path, options: Options) -> Path:
+    """Where images that exceed the memory budget go. Each machine of a cluster may have to create it."""
+    folder = Path(options.work_dir) if options.work_dir else out_dir / LOGS
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+@refusing_unreadable_paths()
+def check_work_dir(options: Options, bids_dir: Path) -> None:
+    if not options.work_dir:
+        return
+    work, raw = Path(options.work_dir).resolve(), bids_dir.resolve()
+    cure = "Choose another folder, or leave the option out."
+    if work.is_relative_to(raw) and not work.is_relative_to(raw / "derivatives"):
+        raise UsageError(f"--work-dir {options.work_dir}: lies in the raw dataset. {cure}")
+    existing = next(folder for folder in (work, *work.parents) if folder.exists())
+    is_local = not (options.scheduler or options.slurm)
+    if is_local and not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+        raise UsageError(f"--work-dir {options.work_dir}: {existing} is no folder that you can write. {cure}")
+
+
 def inside(out_dir: Path, relative: str) -> Path:
     """A path in the output dataset. A link or a doctored record may not lead elsewhere."""
     path = out_dir / relative
@@ -58,7 +86,7 @@ def inside(out_dir: Path, relative: str) -> Path:
 def remove_partial_files(out_dir: Path, participant: str) -> None:
     """What a killed run left. The participant's lock must be held."""
     own = f"sub-{participant}"
-    patterns = (f"{own}/*/", f"{own}/*/*/", f"{LOGS}/records/{own}/")
+    patterns = (f"{own}/*/", f"{own}/*/*/", f"{LOGS}/records/{own}/", f"{LINKED_SIDECARS}/{own}/**/")
     for pattern in (*(f"{folder}.*" for folder in patterns), f".{own}.*", f"{LOGS}/.{own}_*"):
         _remove_partial(out_dir, pattern)
 
@@ -134,7 +162,7 @@ def prepare(out_dir: Path, roots: Mapping[str, str], options: Options) -> list[s
             description = _describe(out_dir, roots, earlier)
             _write_if_changed(out_dir / _DESCRIPTION, json.dumps(description, indent=2) + "\n")
             ignore = out_dir / ".bidsignore"
-            lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+            lines = ignore.read_text("utf-8", "replace").splitlines() if ignore.exists() else []
             _write_if_changed(ignore, "\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n")
             if not (out_dir / "README").exists():
                 write_file(out_dir / "README", _README)
@@ -154,8 +182,13 @@ def prepare(out_dir: Path, roots: Mapping[str, str], options: Options) -> list[s
 
 
 def _write_if_changed(path: Path, text: str) -> None:
-    if not path.exists() or path.read_text(errors="replace") != text:
+    if not path.exists() or path.read_text("utf-8", "replace") != text:
         write_file(path, text)
+
+
+def _relative_uri(target: Path, start: Path) -> str:
+    """With forward slashes on every system."""
+    return posixpath.relpath(target.as_posix(), start.as_posix())
 
 
 def _describe(out_dir: Path, roots: Mapping[str, str], earlier: dict[str, Any]) -> dict[str, Any]:
@@ -170,7 +203,7 @@ def _describe(out_dir: Path, roots: Mapping[str, str], earlier: dict[str, Any]) 
         # A relative link survives moving the raw dataset with its derivatives.
         nested = out_dir.resolve().is_relative_to(Path(roots[RAW]).resolve())
         near = nested and source.is_relative_to(Path(roots[RAW]).resolve())
-        links[key] = os.path.relpath(source, out_dir.resolve()) if near else source.as_uri()
+        links[key] = _relative_uri(source, out_dir.resolve()) if near else source.as_uri()
     return (
         {"Name": "qmrifit maps", "BIDSVersion": "1.10.0"}
         | earlier

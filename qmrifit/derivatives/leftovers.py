@@ -43,12 +43,14 @@ def tidy(out_dir: Path, plan: ParticipantPlan, options: Options, failed: Set[Job
         )
         if unselected and record["fingerprint"]:
             continue
-        if record["fingerprint"] is None or (
-            path not in broken and fitted_files.intersection(record["inputs"])
-        ):
+        half_written = record["fingerprint"] is None
+        if half_written or (path not in broken and fitted_files.intersection(record["inputs"])):
             remove_files(out_dir, record["files"])
             path.unlink(missing_ok=True)
-            yield f"Removed {_maps(record)} of an earlier plan."
+            if not half_written:
+                yield f"Removed {_maps(record)} of an earlier plan."
+            elif path not in broken:  # Otherwise the failure has just been reported.
+                yield f"Removed {_maps(record)}, which an interrupted run left half written."
         elif path in broken or _was_examined(record, plan, options):
             yield _mark(
                 path, record, "no longer follow from the dataset. Delete them, or restore their inputs."

@@ -22,6 +22,8 @@ from qmrifit.version import __version__
 RECORD_FORMAT = 1
 Record = dict[str, Any]
 _PROBLEMS = "problems.json"
+# Exists only while jobs are begun and not finished.
+_PENDING = "pending.json"
 
 
 def record_path(out_dir: Path, job: Job) -> Path:
@@ -69,6 +71,39 @@ def write_problems(
     write_record(lock_path(out_dir, plan.participant).parent / _PROBLEMS, {"problems": kept + current})
 
 
+def _pending_path(out_dir: Path, participant: str) -> Path:
+    return lock_path(out_dir, participant).parent / _PENDING
+
+
+def unfinished(out_dir: Path, participant: str) -> list[str]:
+    """The jobs, by their records' names, of a run that was killed or is still going. "?" if unknown."""
+    path = _pending_path(out_dir, participant)
+    return list((_read(path) or {}).get("jobs", ["?"])) if path.exists() else []
+
+
+def mark_started(out_dir: Path, plan: ParticipantPlan) -> None:
+    names = [record_path(out_dir, job).stem for job in plan.jobs]
+    if names := sorted({*names, *unfinished(out_dir, plan.participant)}):
+        write_record(_pending_path(out_dir, plan.participant), {"jobs": names})
+
+
+def mark_finished(out_dir: Path, plan: ParticipantPlan, options: Options) -> None:
+    """A run that a selection narrows does not finish what an earlier one left outside it."""
+    sessions = tuple(f"_ses-{label}_" for label in options.session_label)
+    done = {record_path(out_dir, job).stem for job in plan.jobs}
+
+    def was_covered(name: str) -> bool:
+        if options.method or options.bids_filter_file:
+            return name in done
+        return name in done or not sessions or any(session in name for session in sessions)
+
+    path = _pending_path(out_dir, plan.participant)
+    if left := [name for name in unfinished(out_dir, plan.participant) if not was_covered(name)]:
+        write_record(path, {"jobs": left})
+    else:
+        path.unlink(missing_ok=True)
+
+
 def map_paths(out_dir: Path, record: Record) -> list[Path]:
     return [out_dir / output["path"] for output in record["outputs"]]
 
@@ -110,7 +145,7 @@ def fingerprint(job: Job, options: Options, checksums: Mapping[str, str]) -> str
         {role: asdict(source.input) for role, source in job.needs.items()},
         [step.files for step in job.ancestry()],
         (job.protocol, job.settings, job.overrides, job.intended_for, asdict(job.notes), checksums),
-        (options.mask, options.register, options.strict_schema),
+        (options.mask, options.register, options.strict_schema, options.denoise, options.unring),
     ]
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()
 

@@ -20,9 +20,9 @@ from qmrifit.errors import UsageError
 from qmrifit.options import Options
 from qmrifit.running.dispatch import lost, show_finished
 from qmrifit.running.journal import LOGGER
-from qmrifit.running.participant import Progress, run_participant
+from qmrifit.running.participant import run_participant
 from qmrifit.toolkit.job import ParticipantPlan
-from qmrifit.toolkit.results import Result
+from qmrifit.toolkit.results import Progress, Result
 from qmrifit.version import __version__
 
 CONNECT_SECONDS = 10.0
@@ -126,7 +126,7 @@ def _task(paths: Sequence[str], *call: Any) -> Callable[[], tuple[str | None, An
 
         worker = f"A worker on {socket.gethostname()}"
         try:
-            from qmrifit import __version__ as theirs
+            from qmrifit.version import __version__ as theirs
         except ImportError:
             return f"{worker} has no qmrifit. Install version {version} there.", None
         if theirs != version:
@@ -166,18 +166,31 @@ def worker_share(options: Options, threads: int, memory_limit: int | None) -> Op
     memory = allowed_memory_mb()
     if memory_limit:
         memory = min(memory, max(1, int(_USABLE_MEMORY * memory_limit) >> 20))
-    return replace(
-        options, nprocs=options.nprocs or min(threads, allowed_cores()), mem_mb=options.mem_mb or memory
-    )
+    cores = options.nprocs or min(threads, allowed_cores())
+    return replace(options, nprocs=min(cores, options.omp_nthreads or cores), mem_mb=options.mem_mb or memory)
+
+
+class _Abandoned(BaseException):
+    """Nobody waits for this participant any more. No Exception, because those fail one job alone."""
 
 
 def _run_on_worker(plan: ParticipantPlan, out_dir: Path, options: Options) -> Any:
     from distributed import get_worker
 
     worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+
+    def stop_if_abandoned(_text: str, _share: float) -> None:
+        """Dask cannot stop a running task. It marks it, as when the command that sent it has ended."""
+        if task.state == "cancelled" or worker.status.name in ("closing", "closed"):
+            raise _Abandoned
+
     options = worker_share(options, worker.state.nthreads, worker.memory_manager.memory_limit)
-    with _turn:
-        return run_participant(plan, out_dir, options)
+    try:
+        with _turn:
+            return run_participant(plan, out_dir, options, stop_if_abandoned, live=False)
+    except _Abandoned:
+        raise RuntimeError("its run was cancelled") from None
 
 
 def run_on_cluster(

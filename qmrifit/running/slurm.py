@@ -2,8 +2,10 @@
 
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,9 +19,8 @@ from qmrifit.errors import UsageError
 from qmrifit.options import Options
 from qmrifit.running.cluster import Run, quiet_dask, require_extra, run_on_cluster
 from qmrifit.running.journal import LOGGER
-from qmrifit.running.participant import Progress
 from qmrifit.toolkit.job import ParticipantPlan
-from qmrifit.toolkit.results import Result
+from qmrifit.toolkit.results import Progress, Result
 
 _WORKERS, _CORES, _MEMORY_MB, _TIME = 4, 4, 8000, "04:00:00"
 # Sites ask that the controller is not polled often.
@@ -49,8 +50,22 @@ def on_slurm(plans: Sequence[ParticipantPlan], out_dir: Path, options: Options) 
             f"{settings['walltime']} ({' '.join(trial.stderr.split())}). "
             "Check --slurm-queue, --slurm-account, --slurm-time, --nprocs and --mem-mb."
         )
-    with quiet_dask():
+    with quiet_dask(), _unwinding_on_sigterm():
         yield partial(_run, plans, out_dir, options, settings)
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """SIGTERM would end this process at once, and leave its jobs in the queue."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _job_settings(logs: Path, options: Options) -> dict[str, Any]:

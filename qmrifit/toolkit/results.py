@@ -1,9 +1,13 @@
 """What a run did."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from qmrifit.toolkit.job import Problem
+
+# Called with what is being done, and the share of a job that was finished since the last call.
+Progress = Callable[[str, float], None]
 
 
 @dataclass

@@ -113,9 +113,9 @@ def test_a_killed_workers_participants_run_again(dask, study, out):
 
 def test_a_worker_of_another_version_is_refused(dask, study, out):
     def pretend(version):
-        import qmrifit
+        import qmrifit.version
 
-        qmrifit.__version__ = version
+        qmrifit.version.__version__ = version
 
     dask.client.run(pretend, "0.0.1", workers=list(dask.client.nthreads())[:1])
     try:

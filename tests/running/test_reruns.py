@@ -217,4 +217,4 @@ def test_links_to_superseded_maps_are_reported_or_renewed(small, raw, out):
     assert any("links to a map that is gone" in text for text in fit(raw, out).warnings)
     fit(raw, out, link_raw=True)
     assert all(path.exists() for path in raw.rglob("*"))
-    assert (raw / "sub-01/anat/sub-01_desc-IRT1_T1map.nii.gz").is_symlink()
+    assert {path.name for path in raw.rglob("*.nii.gz") if path.is_symlink()} == {"sub-01_M0map.nii.gz"}

@@ -1,0 +1,55 @@
+"""Which jobs are up to date: the run and the dry run ask the same question."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from qmrifit.derivatives import records
+from qmrifit.engine.resources import allowed_cores
+from qmrifit.engine.threads import Threads
+from qmrifit.errors import CollectionError
+from qmrifit.options import Options
+from qmrifit.toolkit.job import OWN, Job, Plan
+
+
+@dataclass(frozen=True)
+class Freshness:
+    # The job, less the optional maps that it must do without.
+    job: Job
+    checksums: dict[str, str]
+    fingerprint: str
+    # The record of an earlier run, if that still holds.
+    record: records.Record | None
+
+
+def examine(job: Job, roots: Mapping[str, str], options: Options, threads: Threads) -> Freshness:
+    """Reads every input, so the jobs that this one needs must have run."""
+    out_dir = Path(roots[OWN])
+    needs = {
+        role: source
+        for role, source in job.needs.items()
+        if not source.optional or (out_dir / source.input.path).exists()
+    }
+    job = replace(job, needs=needs)
+    checksums = records.checksum_inputs(job, roots, threads)
+    fingerprint = records.fingerprint(job, options, checksums)
+    record = None if options.overwrite else records.find_current(out_dir, job, fingerprint, threads)
+    return Freshness(job, checksums, fingerprint, record)
+
+
+def up_to_date_jobs(plan: Plan, out_dir: Path, options: Options) -> set[Job]:
+    """Those that a run would skip. Only the inputs of jobs that were fitted before are read."""
+    current: set[Job] = set()
+    with Threads(options.nprocs or allowed_cores()) as threads:
+        for participant in plan.participants:
+            roots = {**participant.roots, OWN: str(out_dir)}
+            for job in participant.jobs:
+                needed = {source.job for source in job.needs.values() if source.job}
+                if options.overwrite or needed - current or not records.record_path(out_dir, job).exists():
+                    continue
+                try:
+                    if examine(job, roots, options, threads).record:
+                        current.add(job)
+                except CollectionError:  # An input cannot be read, which the run will report.
+                    continue
+    return current
