@@ -1,7 +1,7 @@
 """Plans a participant's sessions a stage at a time, so that later stages find the maps of earlier ones."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 from qmrifit.bids.collection import Collection
@@ -11,7 +11,7 @@ from qmrifit.bids.grouping import group_files
 from qmrifit.bids.loading import load_collection
 from qmrifit.errors import CollectionError
 from qmrifit.images.nifti import holds_complex
-from qmrifit.methods.registry import STAGES
+from qmrifit.methods.registry import STAGES, resolve_method
 from qmrifit.toolkit.declaration import Stage
 from qmrifit.toolkit.job import Job, Problem, Source
 from qmrifit.toolkit.matching import Candidate, intended_by
@@ -72,6 +72,7 @@ def _plan_collection(session: Session, outcome: Outcome, stage: Stage, collectio
     except CollectionError as error:
         _fail(session, outcome, [stage], collection.entities, paths, intended, str(error))
         return
+    jobs = [replace(job, addition=True) for job in jobs] if stage.addition else jobs
     outcome.jobs += jobs
     for job in jobs:
         for key in (output.key for output in job.outputs if output.key in stage.provides):
@@ -92,11 +93,16 @@ def _fail(
 ) -> None:
     """What would have needed this collection must fail too, not go uncorrected."""
     methods = tuple(name for stage in stages for name in stage.names)
+    asked = {resolve_method(name) for name in session.options.method} | {session.options.b1}
+    if all(stage.addition for stage in stages) and asked.isdisjoint(methods):
+        session.remarks.append(f"{methods[0]} is left out. {message}")
+        return
     outcome.problems.append(Problem(entities["sub"], entities.get("ses"), paths, message, methods))
     for stage in stages:
         for key in stage.provides:
             failed = Candidate(stage.names[0], paths[0], entities, intended, None, message)
             session.provided.setdefault(key, []).append(failed)
     datatype = paths[0].split("/")[-2]
-    for suffix in (*stages[0].provides, *stages[0].also_writes):
-        outcome.claims.append((plain_path(entities, datatype, suffix), stages[0].names[0]))
+    for stage in [stage for stage in stages if not stage.addition][:1]:
+        for suffix in (*stage.provides, *stage.also_writes):
+            outcome.claims.append((plain_path(entities, datatype, suffix), stage.names[0]))

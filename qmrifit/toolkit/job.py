@@ -46,6 +46,10 @@ class Output:
     description: str = ""
     extension: str = ".nii.gz"
     path: str = ""
+    # Further entities of its name, such as model and param.
+    entities: Mapping[str, str] = field(default_factory=dict)
+    # Whether it alone takes desc-<method> if another method writes the same name.
+    yields: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +87,8 @@ class Job:
     overrides: Mapping[str, Any]
     # The raw images that its field maps are for, if its sidecars say so.
     intended_for: tuple[str, ...] = ()
+    # That of its stage.
+    addition: bool = False
 
     @property
     def participant(self) -> str:
