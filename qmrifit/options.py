@@ -17,7 +17,9 @@ from qmrifit.bids.text import read_text
 from qmrifit.errors import CollectionError, UsageError
 
 CONFIG_FORMAT = 1
-TRANSMIT_SUFFIXES = ("TB1map", "TB1AFI", "TB1DAM", "TB1EPI", "TB1RFM", "TB1SRGE", "TB1TFL")
+# With --b1 auto, these correct a session only if it has no other B1 map, in this order.
+SPARE_TRANSMIT = ("TB1DREAM", "DESPOT1-HIFI")
+TRANSMIT_SUFFIXES = ("TB1map", "TB1AFI", "TB1DAM", "TB1EPI", "TB1RFM", "TB1SRGE", "TB1TFL", *SPARE_TRANSMIT)
 _ALIASES = {
     "n_cpus": "nprocs",
     "nthreads": "nprocs",

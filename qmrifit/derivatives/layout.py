@@ -25,6 +25,7 @@ _DESCRIPTION = "dataset_description.json"
 _IGNORED = (
     *("/logs/", "*.html", "/group.tsv", "/group.json", "*_xfm.*", "*_RefocusingAngle.*", "*_T2spectrum.*"),
     *("*_B0map.*", "*_btensor.*", "**/fmap/*_dseg.*", "/group/"),
+    *("*_MPFmap.*", "*_ExchangeRate.*", "*_ihMTR.*", "*_dwimap.*"),
 )
 _README = """\
 Quantitative MRI maps made by qmrifit.
