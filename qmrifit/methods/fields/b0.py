@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from qmrifit.bids.collection import Collection, listed
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.unwrapping import unwrap_volume
 from qmrifit.images.volume import Constant, Formula, Volume, finite
+from qmrifit.notes import Notes
 from qmrifit.toolkit.declaration import Method, Stage
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.session import Session, as_input
@@ -36,6 +38,13 @@ OUTPUTS = [
 ]
 # The bend of the phase over three echoes, which is twice the offset.
 _BIPOLAR_RADIANS = 0.4
+# The RMS distance of a typical voxel's phases from their line, once noise is averaged out.
+_NONLINEAR_RADIANS = 0.1
+
+
+@dataclass(frozen=True)
+class Protocol:
+    echo_times: list[float]
 
 
 def model(echo_times: Sequence[float]) -> VoxelModel:
@@ -59,9 +68,38 @@ def is_bipolar(echoes: Sequence[np.ndarray], times: Sequence[float]) -> bool:
     return bool((weights * np.abs(np.angle(bends))).sum() > _BIPOLAR_RADIANS * weights.sum())
 
 
+def trains(count: int, bipolar: bool) -> list[range]:
+    """The echoes that share a phase offset."""
+    return [range(0, count, 2), range(1, count, 2)] if bipolar else [range(count)]
+
+
+def warn_if_nonlinear(
+    echoes: Sequence[np.ndarray], times: Sequence[float], field: np.ndarray, bipolar: bool, notes: Notes
+) -> None:
+    """From some planes of every complex echo, 0 outside the mask, and the field (Hz) fitted to them."""
+    from scipy.ndimage import uniform_filter
+
+    if len(times) < 3 + bipolar or not (inside := echoes[0] != 0).any():
+        return
+    peak = np.abs(echoes[0]).max()
+    left = np.array([echo / peak * np.exp(-2j * math.pi * time * field) for echo, time in zip(echoes, times)])
+    for train in trains(len(times), bipolar):
+        left[train] *= np.exp(-1j * np.angle((np.abs(left[train]) * left[train]).sum(axis=0)))
+    # Noise leaves the line too, but not alike in neighbouring voxels.
+    means = uniform_filter(left, (1, 5, 5, 5), mode="nearest")[:, inside]
+    weights = np.abs(means) ** 2
+    squares = (weights * np.angle(means) ** 2).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-30)
+    if (distance := math.sqrt(np.median(squares))) > _NONLINEAR_RADIANS:
+        notes.warn(
+            f"The phase is not linear in the echo time: it strays by {distance:.2f} rad, so the field is "
+            "unreliable. Check EchoTime and the phase's units, and that the coils were combined alike at "
+            "every echo. Fat bends the phase too."
+        )
+
+
 def echo_order(times: Sequence[float], bipolar: bool) -> list[int]:
     """The echoes to fit. The first two, which are unwrapped in space, are close, and the rest follow."""
-    echoes = list(range(0, len(times), 1 + bipolar))
+    echoes = list(trains(len(times), bipolar)[0])
     gaps = np.diff([times[echo] for echo in echoes])
     # Later echoes may have no signal left, so only the second pair competes, and must be clearly closer.
     first = int(len(gaps) > 1 and gaps[1] < 0.6 * gaps[0])
@@ -70,23 +108,25 @@ def echo_order(times: Sequence[float], bipolar: bool) -> list[int]:
     return pair + sorted(set(echoes) - set(pair), key=lambda echo: abs(times[echo] - middle))
 
 
-def _middle_planes(workspace: Workspace, magnitude: Volume, phase: Volume) -> np.ndarray:
+def _middle_planes(workspace: Workspace[Any], volume: Volume) -> np.ndarray:
+    """0 outside the mask."""
     slab = workspace.grid.slabs[len(workspace.grid.slabs) // 2]
-    values = (
-        finite(magnitude.read(*slab)) * np.exp(1j * finite(phase.read(*slab))) * workspace.mask.raw(*slab)
-    )
+    values = finite(volume.read(*slab)) * workspace.mask.raw(*slab)
     return values.reshape(-1, *workspace.grid.plane[::-1])
 
 
 def fit_field(
-    workspace: Workspace,
+    workspace: Workspace[Any],
     magnitudes: Sequence[Volume],
     phases: Sequence[Volume],
     times: Sequence[float],
     assess: bool = True,
 ) -> Maps:
-    planes = [_middle_planes(workspace, *pair) for pair in zip(magnitudes[:3], phases)]
-    if bipolar := is_bipolar(planes, times):
+    planes = [
+        _middle_planes(workspace, magnitude) * np.exp(1j * _middle_planes(workspace, phase))
+        for magnitude, phase in zip(magnitudes, phases)
+    ]
+    if bipolar := is_bipolar(planes[:3], times):
         workspace.notes.assume(
             "Odd and even echoes differ in phase, as with a bipolar readout: "
             "the field map is from the odd ones."
@@ -97,6 +137,7 @@ def fit_field(
     signals = [series[echo] for series in (magnitudes, phases) for echo in order]
     workspace.map_fields["fieldmap"] = {"Unwrapped": True, "AmbiguityHz": round(1 / gap, 3)}
     maps = workspace.fit(model([times[echo] for echo in order]), [*signals, advance], assess=assess)
+    warn_if_nonlinear(planes, times, _middle_planes(workspace, maps["fieldmap"]), bipolar, workspace.notes)
     return maps | {"magnitude": magnitudes[0]}
 
 
@@ -120,7 +161,12 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     if "phasediff" in by_suffix:
         own = collection.view([by_suffix["phasediff"]])
         times = [own.times(key, units.GRADIENT_ECHO_TIME)[0] for key in ("EchoTime1", "EchoTime2")]
+        # A phase difference is the later echo less the earlier, however the magnitudes are numbered.
         stated = _echo_times(collection, ("magnitude1", "magnitude2"))
+        if len(stated) == 2 and stated[0] > stated[1]:
+            collection.notes.assume("magnitude2 is the earlier echo, so it is the field map's magnitude.")
+            stated.reverse()
+            by_suffix["magnitude1"] = by_suffix["magnitude2"]
         overruled = {"EchoTime1", "EchoTime2"} & collection.overrides.keys()
         if (
             len(set(stated)) == 2
@@ -151,16 +197,16 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             f"A field map from {' and '.join(phases)}.",
             inputs,
             OUTPUTS,
-            {"echo_times": times},
+            Protocol(times),
         )
     ]
 
 
-def fit(workspace: Workspace) -> Maps:
+def fit(workspace: Workspace[Protocol]) -> Maps:
     magnitude, phases = workspace.volumes("magnitude")[0], workspace.volumes(part="phase")
     workspace.set_mask([magnitude])
     phases = [Constant(workspace.grid, 0), *phases][-2:]
-    return fit_field(workspace, [magnitude, magnitude], phases, workspace.protocol["echo_times"])
+    return fit_field(workspace, [magnitude, magnitude], phases, workspace.protocol.echo_times)
 
 
 B0 = Method(

@@ -1,5 +1,5 @@
-"""Susceptibility mapping."""
+"""Susceptibility mapping. `qsm` plans and declares it, and `pipeline` lists its steps."""
 
-from qmrifit.toolkit.declaration import Stage
+from qmrifit.methods.susceptibility.qsm import STAGES
 
-STAGES: tuple[Stage, ...] = ()
+__all__ = ["STAGES"]
