@@ -131,6 +131,9 @@ class Dataset:
                     conflicts.pop(key, None)
                 merged[key], origins[key] = value, sidecar
         for key, (first, second) in conflicts.items():
+            if not current_key(key):  # No fit reads it.
+                del merged[key]
+                continue
             raise CollectionError(
                 f"{first} and {second} both apply to {basename(file.path)} and give different values of "
                 f"{key}. Keep {key} in one of them, or give the image a sidecar of its own."
@@ -143,7 +146,7 @@ class Dataset:
             fields: dict[str, Any] = {}
             # The standard spelling goes last, and so wins.
             for written in sorted(content, key=lambda text: text == current_key(text)):
-                if (key := current_key(written)) and content[written] not in (None, "", "n/a"):
-                    fields[key] = content[written]
+                if content[written] not in (None, "", "n/a"):
+                    fields[current_key(written) or written] = content[written]
             self._sidecars[path] = fields
         return self._sidecars[path]

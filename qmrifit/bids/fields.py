@@ -1,4 +1,4 @@
-"""The sidecar fields that qmrifit reads or hands on to maps, their types and their spellings."""
+"""The sidecar fields that qmrifit knows, their types and their spellings."""
 
 import math
 import re
@@ -13,22 +13,37 @@ NUMBERS = (
     *("MTOffsetFrequency", "MTPulseBandwidth", "MTNumberOfPulses", "MTPulseDuration"),
     *("ParallelReductionFactorInPlane", "ParallelReductionFactorOutOfPlane", "MultibandAccelerationFactor"),
     *("NumberOfAverages", "EchoTrainLength", "PhaseResolution", "PercentSampling", "SpacingBetweenSlices"),
+    *("PartialFourierPE", "MTPulseB1rms", "ReceiveGain", "AcquisitionDuration"),
 )
-BOOLEANS = ("MTState", "SpoilingState", "NonlinearGradientCorrection")
+BOOLEANS = (
+    "MTState",
+    "SpoilingState",
+    "NonlinearGradientCorrection",
+    "LookLocker",
+    "NegativeContrast",
+    "WaterSuppression",
+)
 TEXTS = (
     *("Manufacturer", "ManufacturersModelName", "SoftwareVersions", "InstitutionName", "ReceiveCoilName"),
     *("ReceiveCoilActiveElements", "TransmitCoilName", "MRTransmitCoilSequence", "CoilCombinationMethod"),
     *("PulseSequenceType", "PulseSequenceDetails", "SequenceName", "ScanningSequence", "SequenceVariant"),
     *("ScanOptions", "MRAcquisitionType", "SpoilingType", "MTPulseShape", "PhaseEncodingDirection"),
     *("ParallelAcquisitionTechnique", "PartialFourierDirection", "BodyPart", "PulseSequenceName"),
+    *("ContrastBolusIngredient", "MatrixCoilMode", "GradientSetType", "B0ShimmingTechnique"),
+    *("B1ShimmingTechnique", "WaterSuppressionTechnique", "SliceEncodingDirection"),
 )
-# Everything else (patient fields, converters' header dumps) stays out of the maps' sidecars.
-INHERITED = (*NUMBERS, *BOOLEANS, *TEXTS, "NumberShots")
-_READ_ONLY = (
-    *("IntendedFor", "Units", "ImageType", "SeriesDescription", "ProtocolName", "EstimationSoftwareName"),
-    *("UsePhilipsFloatNotDisplayScaling", "PhilipsScaleSlope", "PhilipsRescaleSlope", "ImageComments"),
+# The fields whose type is known. They are what the group level compares between participants.
+TYPED = (*NUMBERS, *BOOLEANS, *TEXTS, "NumberShots")
+INHERITED = TYPED
+PHILIPS_SCALING = (
+    *("PhilipsScaleSlope", "PhilipsRescaleSlope", "PhilipsRescaleIntercept", "PhilipsRWVSlope"),
+    *("UsePhilipsFloatNotDisplayScaling", "ConversionSoftwareVersion"),
 )
-_KEYS = {key.lower(): key for key in (*INHERITED, *_READ_ONLY)} | {
+_OTHERS = (
+    *("IntendedFor", "Units", "ImageType", "ImageTypeText", "SeriesDescription", "ProtocolName"),
+    *("ImageComments", "EstimationSoftwareName", "B0FieldIdentifier", "B0FieldSource", "MultipartID"),
+)
+_KEYS = {key.lower(): key for key in (*TYPED, *PHILIPS_SCALING, *_OTHERS)} | {
     "repetitiontimepreperation": "RepetitionTimePreparation",
     "repititiontime": "RepetitionTime",
     "manufacturermodelname": "ManufacturersModelName",
@@ -45,7 +60,7 @@ _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 def current_key(key: str) -> str | None:
-    """The standard spelling of a field, or None if qmrifit has no use for it."""
+    """The standard spelling of a field, or None if qmrifit does not know it."""
     return _KEYS.get(re.sub(r"[\s_]", "", key).lower())
 
 

@@ -1,54 +1,41 @@
 """Groups files into collections by their names."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from posixpath import basename, dirname
 
 from qmrifit.bids.dataset import BidsFile
-from qmrifit.bids.names import Name, current_suffix, parse_name, stem
+from qmrifit.bids.names import Name, current_suffix, parse_name, same_label, stem
 
 
 @dataclass(frozen=True)
-class Family:
-    # The entities that tell a collection's members apart.
-    varying: tuple[str, ...]
-    # Words that begin an acq- label to mark a member's role.
+class Naming:
+    """How the files of a family of collections are named. A method's `Stage` declares it."""
+
+    # The end of one file's name, for messages.
+    example: str
+    # The entities that tell a collection's members apart, besides part-.
+    varying: tuple[str, ...] = ()
+    # A pattern for the words that begin an acq- label to mark a member's role.
     roles: str = ""
-    example: str = ""
+    # Its suffixes, if they are not just the family's name. Each is then its files' role.
+    suffixes: tuple[str, ...] = ()
+    # An entity that puts a file of any suffix in the family.
+    marker: str = ""
 
 
-_MT_ROLES = "MTon|MToff|MTw|PDw|T1w"
-FAMILIES = {
-    "VFA": Family(("flip", "echo", "rfphase"), example="flip-1_VFA"),
-    "IRT1": Family(("inv",), example="inv-1_IRT1"),
-    "MP2RAGE": Family(("inv", "echo", "flip"), example="inv-1_part-mag_MP2RAGE, UNIT1"),
-    "MTR": Family(("mt",), "MTon|MToff", "mt-on_MTR"),
-    "MTS": Family(("mt", "flip", "echo"), _MT_ROLES, "flip-1_mt-on_MTS"),
-    "MPM": Family(("mt", "flip", "echo"), _MT_ROLES, "echo-1_flip-1_mt-on_MPM"),
-    "MEGRE": Family(("echo",), example="echo-1_MEGRE"),
-    "MESE": Family(("echo",), example="echo-1_MESE"),
-    "T1rho": Family(("tsl",), example="tsl-1_<any suffix>"),
-    "TB1DAM": Family(("flip",), example="flip-1_TB1DAM"),
-    "TB1AFI": Family((), "tr1|tr2", "acq-tr1_TB1AFI"),
-    "TB1EPI": Family(("flip", "echo"), example="echo-1_flip-1_TB1EPI"),
-    "TB1TFL": Family((), "anat|famp", "acq-famp_TB1TFL"),
-    "TB1RFM": Family((), "anat|famp", "acq-famp_TB1RFM"),
-    "TB1SRGE": Family(("flip", "inv"), example="flip-1_inv-1_part-mag_TB1SRGE"),
-    "RB1COR": Family((), "head|body", "acq-head_RB1COR"),
-    "B0": Family((), example="phasediff"),
-    "dwi": Family((), example="dwi"),
+# Filled by the stages of the methods, as the registry imports them.
+FAMILIES: dict[str, Naming] = {
+    "B0": Naming("phasediff", suffixes=("phasediff", "phase1", "phase2", "magnitude1", "magnitude2")),
+    "dwi": Naming("dwi"),
+    **dict.fromkeys(("VFA", "IRT1", "MP2RAGE", "MTR", "MTS", "MPM", "MEGRE", "MESE", "T1rho"), Naming("")),
+    **dict.fromkeys(("TB1DAM", "TB1AFI", "TB1EPI", "TB1TFL", "TB1RFM", "TB1SRGE", "RB1COR"), Naming("")),
 }
-_FAMILY_OF_SUFFIX = {name: name for name in FAMILIES if name not in ("T1rho", "B0")} | {
-    "UNIT1": "MP2RAGE",
-    **dict.fromkeys(("phasediff", "phase1", "phase2", "magnitude1", "magnitude2"), "B0"),
-}
+# Entities that count a sequence's images. BIDS allows them also where a method has no use for them.
+_COUNTERS = ("echo", "flip", "inv")
 _DENOISED = re.compile("(?i:denoised|uniden|(?<=rage)den$)|^(?i:den)(?![a-z])|(?<![a-z])den$|Den$|DEN$")
-_QUANTITATIVE = re.compile(
-    r"(^|_)(echo|flip|fa|inv|mt)-|acq-(inv|fa|flip|echo|te|ti)\d|acq-MT|map\.|"
-    + "|".join(name for name in FAMILIES if name not in ("B0", "dwi")),
-    re.IGNORECASE,
-)
 
 
 @dataclass
@@ -63,7 +50,15 @@ class Group:
 def family_of(name: Name) -> str | None:
     if name.suffix.endswith("mask"):
         return None
-    return "T1rho" if "tsl" in name.entities else _FAMILY_OF_SUFFIX.get(name.suffix)
+    marked = (family for family, naming in FAMILIES.items() if naming.marker in name.entities)
+    return next(marked, None) or _family_of_suffix(name.suffix)
+
+
+def _family_of_suffix(suffix: str) -> str | None:
+    for family, naming in FAMILIES.items():
+        if not naming.marker and suffix.lower() in map(str.lower, naming.suffixes or [family]):
+            return family
+    return None
 
 
 def recognise(dataset: str, paths: Iterable[str]) -> tuple[list[BidsFile], list[str]]:
@@ -76,7 +71,7 @@ def recognise(dataset: str, paths: Iterable[str]) -> tuple[list[BidsFile], list[
         if name is None and (name := parse_name(basename(path).replace("_UNIT1_denoised", "_UNIT1"))):
             name = Name({**name.entities, "rec": "denoised"}, name.suffix, name.extension)
         if name is None or name.extension not in (".nii", ".nii.gz"):
-            if current_suffix(stem(path).rpartition("_")[2]) in _FAMILY_OF_SUFFIX:
+            if _family_of_suffix(current_suffix(stem(path).rpartition("_")[2])):
                 warnings.append(
                     f"Ignored {path}: its name is not made of key-label pairs. Rename it if it is needed."
                 )
@@ -121,14 +116,36 @@ def group_files(files: Iterable[BidsFile]) -> list[Group]:
             (key, str(int(text)) if key == "run" and text.isdecimal() else text)
             for key, text in entities.items()
         )
-        key = (family, file.name.suffix if family == "T1rho" else "", frozenset(labels))
+        key = (family, file.name.suffix if FAMILIES[family].marker else "", frozenset(labels))
         groups.setdefault(key, Group(family, entities)).files.append((file, role))
     # Magnitudes with no phase beside them are no field map.
     return [
         group
-        for group in groups.values()
+        for group in _joined_across_counters(list(groups.values()))
         if group.family != "B0" or any(file.name.suffix.startswith("phase") for file, _ in group.files)
     ]
+
+
+def _joined_across_counters(groups: list[Group]) -> list[Group]:
+    """acq-tr1_echo-1 and acq-tr2_echo-2 are one collection. A whole set for each echo is not."""
+    siblings = defaultdict(list)
+    for group in groups:
+        shared = tuple(sorted(item for item in group.entities.items() if item[0] not in _COUNTERS))
+        siblings[group.family, shared].append(group)
+    joined = []
+    for (family, _), parts in siblings.items():
+        files = [item for group in parts for item in group.files]
+        keys = (*FAMILIES[family].varying, "part")
+        places = {(role, *map(file.name.entities.get, keys)) for file, role in files}
+        if len(parts) > 1 and len(places) == len(files) and not FAMILIES[family].marker:
+            entities = {
+                key: label
+                for key, label in parts[0].entities.items()
+                if all(same_label(key, label, group.entities.get(key)) for group in parts)
+            }
+            parts = [Group(family, entities, files)]
+        joined += parts
+    return joined
 
 
 def strip_roles(name: Name, family: str) -> tuple[dict[str, str], str]:
@@ -136,7 +153,7 @@ def strip_roles(name: Name, family: str) -> tuple[dict[str, str], str]:
     entities = {
         key: label for key, label in name.entities.items() if key not in (*definition.varying, "part")
     }
-    role = name.suffix if family in ("B0", "MP2RAGE") else ""
+    role = name.suffix if definition.suffixes else ""
     if name.suffix == "UNIT1":
         entities["acq"] = re.sub("^UNI(T?1|images)?$", "", entities.get("acq", ""), flags=re.IGNORECASE)
         for key in ("acq", "rec", "desc"):
@@ -145,12 +162,3 @@ def strip_roles(name: Name, family: str) -> tuple[dict[str, str], str]:
     if definition.roles and (match := re.match(definition.roles, entities.get("acq", ""), re.IGNORECASE)):
         role, entities["acq"] = match.group().lower(), entities["acq"][match.end() :]
     return {key: label for key, label in entities.items() if label}, role
-
-
-def describe_near_misses(paths: Iterable[str]) -> str:
-    """For a dataset in which nothing was recognised."""
-    near = [path for path in paths if _QUANTITATIVE.search(basename(path))]
-    shown = ", ".join(basename(stem(path)) for path in near[:8]) + (", …" if len(near) > 8 else "")
-    expected = "; ".join(f"*_{family.example}" for family in FAMILIES.values())
-    lead = f"These look quantitative, but are not named as a collection: {shown}. " if near else ""
-    return f"{lead}The expected names, under sub-*/[ses-*/]anat, fmap or dwi, end in: {expected}."

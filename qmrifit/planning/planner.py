@@ -9,8 +9,13 @@ from typing import Any
 from qmrifit.bids import validation
 from qmrifit.bids.dataset import RAW, BidsFile, Dataset
 from qmrifit.bids.filters import Filters, admits, idle_queries, read_filters
-from qmrifit.bids.grouping import describe_near_misses, family_of, recognise
-from qmrifit.bids.strays import misnamed_folders, sidecars_without_images
+from qmrifit.bids.grouping import FAMILIES, family_of, recognise
+from qmrifit.bids.strays import (
+    describe_near_misses,
+    misnamed_folders,
+    sidecars_without_images,
+    unfitted_series,
+)
 from qmrifit.errors import CollectionError, UsageError, refusing_unreadable_paths
 from qmrifit.methods.registry import METHODS, resolve_method, resolve_settings
 from qmrifit.options import Options
@@ -19,9 +24,12 @@ from qmrifit.toolkit.job import Job, ParticipantPlan, Plan, Problem
 from qmrifit.toolkit.naming import find_clashes, name_outputs
 from qmrifit.toolkit.session import Session
 
+_READY_MAPS = ("TB1map", "RB1map", "T1map", "fieldmap")
+
 
 def make_plan(bids_dir: Path, options: Options) -> Plan:
     datasets = open_datasets(bids_dir, options)
+    _check_overrides(options)
     settings = resolve_settings(options.option)
     wanted = {resolve_method(name) for name in options.method}
     filters = read_filters(Path(options.bids_filter_file)) if options.bids_filter_file else {}
@@ -36,6 +44,15 @@ def make_plan(bids_dir: Path, options: Options) -> Plan:
         for target in options.set.keys() - planner.suffixes
     ]
     return Plan(tuple(parts), tuple(findings))
+
+
+def _check_overrides(options: Options) -> None:
+    known = [*FAMILIES, *(suffix for naming in FAMILIES.values() for suffix in naming.suffixes)]
+    known = list(dict.fromkeys([*known, *_READY_MAPS]))
+    for target, fields in options.set.items():
+        # A tsl- series may have any suffix.
+        for key in (key for key in fields if target not in known and not key.startswith("SpinLock")):
+            raise UsageError(f"--set {target}.{key}: {target} is not one of the suffixes {', '.join(known)}.")
 
 
 @refusing_unreadable_paths()
@@ -142,6 +159,8 @@ class _Planner:
                 else " ".join([*warnings, describe_near_misses(paths)])
             )
             problems.append(Problem(label, None, tuple(paths), f"sub-{label}: nothing to fit. {hint}"))
+        else:
+            warnings += unfitted_series(files)
         return ParticipantPlan(
             label, roots, tuple(jobs), tuple(problems), (*warnings, *outcome.remarks), frozenset(expected)
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qmrifit.bids.collection import Collection
+from qmrifit.bids.grouping import FAMILIES, Naming
 from qmrifit.errors import UsageError
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.session import Session
@@ -103,6 +104,17 @@ class Stage:
     also_writes: tuple[str, ...] = ()
     # Splits or merges collections where the metadata say more than the names.
     select: Callable[[Sequence[Collection]], Sequence[Collection]] = list
+    # How the family's files are named. One of a family's stages says so.
+    naming: Naming | None = None
+    # Whether it can use phase, which a file of complex numbers holds without a part- in its name.
+    uses_phase: bool = False
+    # The sidecar fields that its model lets differ between images. Any other that changes the signal
+    # must be constant, or draws a warning. None leaves that check to `plan`.
+    may_vary: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.naming:
+            FAMILIES[self.family] = self.naming
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -8,7 +8,6 @@ from typing import Any
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.dataset import BidsFile, Dataset
 from qmrifit.bids.fields import INHERITED, typed
-from qmrifit.bids.grouping import family_of
 from qmrifit.bids.names import same_label
 from qmrifit.bids.units import inherited_in_seconds
 from qmrifit.options import Options
@@ -155,7 +154,7 @@ class Session:
             text = f"{name} has {key}-{label}, not {key}-{labels[key]}, but is used as the nearest match."
             # A label that another collection bears suggests that the map is that one's.
             taken = any(
-                family_of(file.name) == collection.family
+                file.name.suffix == collection.members[0].file.name.suffix
                 and same_label(key, label, file.name.entities.get(key))
                 for file in self.present
             )

@@ -1,37 +1,19 @@
 """Tells the spoiled and the balanced series of a VFA collection apart, by their metadata."""
 
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
+from qmrifit.bids import clues
 from qmrifit.bids.collection import Collection, Member
-from qmrifit.bids.fields import as_boolean, as_number
-
-_BALANCED = re.compile(
-    r"ssfp|freeprecession|truefisp|trufi|fiesta|b[ft]fe|(?<!un)balanced|tfi[23]d|trss(?!p)"
-)
-_SPOILED = re.compile(r"spgr|flash|t1ffe|(?<!un)(?<!non)spoil|fl[23]d|vibe|lava|thrive")
-# From the most telling field to the least.
-_CLUES = (
-    *("PulseSequenceType", "SequenceName", "PulseSequenceName", "SequenceVariant", "SpoilingState"),
-    *("PulseSequenceDetails", "ScanOptions", "SeriesDescription", "ProtocolName"),
-)
+from qmrifit.bids.fields import as_number
 
 
 def sequence_type(member: Member) -> tuple[str, str]:
-    """SPGR or SSFP, and the field that says so; none if nothing does. A bare "GRE" may be either."""
-    for key in _CLUES:
-        # Words are joined, as in "True FISP"; but "slab FFE" is no bFFE.
-        words = re.sub(r"(?<=[a-z]b)[^a-z0-9]+(?=[ft]fe)", "x", member.text(key).lower())
-        text = re.sub("[^a-z0-9]", "", words)
-        spoiled, balanced = bool(_SPOILED.search(text)), bool(_BALANCED.search(text))
-        if key == "SequenceVariant":
-            spoiled = "SP" in re.split(r"[^A-Z]+", member.text(key).upper())
-        elif key == "SpoilingState":
-            spoiled = bool(as_boolean(text))
-        if spoiled != balanced:
-            return "SPGR" if spoiled else "SSFP", key
+    """SPGR or SSFP, and what says so; empty if nothing does."""
+    if found := clues.steady_state(member.metadata):
+        kind, clue = found
+        return kind, str(clue)
     return ("SSFP", "the rfphase- entity") if member.entity("rfphase") else ("SPGR", "")
 
 
@@ -48,8 +30,7 @@ def _of_type(collections: Sequence[Collection], wanted: str) -> list[Collection]
                     "State it with PulseSequenceType."
                 )
             elif member.text("PulseSequenceType") != wanted:
-                seen = f" ({member.text(clue)})" if member.text(clue) else ""
-                series.notes.assume(f"The sequence is taken as {wanted}, from {clue}{seen}.")
+                series.notes.assume(f"The sequence is taken as {wanted}, from {clue}.")
         if series.members:
             chosen.append(series)
     return chosen

@@ -3,6 +3,7 @@
 import math
 
 from qmrifit.bids.collection import Collection
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.smoothing import smooth
 from qmrifit.images.volume import Stored, finite
@@ -74,4 +75,11 @@ RB1COR = Method(
         ),
     ),
 )
-STAGE = Stage("RB1COR", (RB1COR,), plan, provides=("RB1map",))
+STAGE = Stage(
+    "RB1COR",
+    (RB1COR,),
+    plan,
+    provides=("RB1map",),
+    naming=Naming("acq-head_RB1COR", roles="head|body"),
+    may_vary=("ReceiveCoilName", "ReceiveCoilActiveElements"),
+)

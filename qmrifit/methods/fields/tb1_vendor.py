@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from qmrifit.bids.collection import Collection
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.volume import Formula
 from qmrifit.methods.common import transmit
@@ -84,4 +85,13 @@ TB1RFM = replace(
     takes="TB1RFM or TB1RMF, as TB1TFL",
     references=("Jiru and Klose 2006, doi:10.1002/mrm.21083",),
 )
-STAGES = tuple(Stage(method.name, (method,), plan, provides=("TB1map",)) for method in (TB1TFL, TB1RFM))
+STAGES = tuple(
+    Stage(
+        method.name,
+        (method,),
+        plan,
+        provides=("TB1map",),
+        naming=Naming(f"acq-famp_{method.name}", roles="anat|famp"),
+    )
+    for method in (TB1TFL, TB1RFM)
+)

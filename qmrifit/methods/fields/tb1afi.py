@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from qmrifit.bids.collection import Collection
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.methods.common import transmit
 from qmrifit.toolkit.declaration import Method, Stage
@@ -70,4 +71,11 @@ TB1AFI = Method(
     limits="It assumes perfect spoiling, and repetition times well below T1. An actual angle above "
     "acos(-TR1/TR2), about 100°, reads too low.",
 )
-STAGE = Stage("TB1AFI", (TB1AFI,), plan, provides=("TB1map",))
+STAGE = Stage(
+    "TB1AFI",
+    (TB1AFI,),
+    plan,
+    provides=("TB1map",),
+    naming=Naming("acq-tr1_TB1AFI", roles="tr1|tr2"),
+    may_vary=("RepetitionTime",),
+)

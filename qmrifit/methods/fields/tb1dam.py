@@ -7,6 +7,7 @@ import numpy as np
 
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.fields import as_number
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.volume import Formula
 from qmrifit.methods.common import transmit
@@ -85,4 +86,11 @@ TB1DAM = Method(
     limits="It assumes full relaxation: at 60° and 120°, B1 reads 3 % high when TR is three times T1. "
     "Slice profiles bias it. With two angles, the larger must stay below 180°.",
 )
-STAGE = Stage("TB1DAM", (TB1DAM,), plan, provides=("TB1map",))
+STAGE = Stage(
+    "TB1DAM",
+    (TB1DAM,),
+    plan,
+    provides=("TB1map",),
+    naming=Naming("flip-1_TB1DAM", varying=("flip",)),
+    may_vary=("FlipAngle",),
+)

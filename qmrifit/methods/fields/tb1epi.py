@@ -9,6 +9,7 @@ import numpy as np
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.fields import as_number
+from qmrifit.bids.grouping import Naming
 from qmrifit.bids.names import label_order
 from qmrifit.engine import status
 from qmrifit.engine.voxels import VoxelModel
@@ -175,4 +176,11 @@ TB1EPI = Method(
     ),
     limits="B1 above about 160 % aliases.",
 )
-STAGE = Stage("TB1EPI", (TB1EPI,), plan, provides=("TB1map",))
+STAGE = Stage(
+    "TB1EPI",
+    (TB1EPI,),
+    plan,
+    provides=("TB1map",),
+    naming=Naming("echo-1_flip-1_TB1EPI", varying=("flip", "echo")),
+    may_vary=("FlipAngle", "EchoTime"),
+)

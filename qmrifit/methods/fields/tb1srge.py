@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qmrifit.bids.collection import Collection, listed
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel, evaluate
 from qmrifit.errors import CollectionError
 from qmrifit.images.volume import Constant, Formula, Volume
@@ -136,4 +137,12 @@ TB1SRGE = Method(
         transmit.SMOOTHING,
     ),
 )
-STAGE = Stage("TB1SRGE", (TB1SRGE,), plan, provides=("TB1map",))
+STAGE = Stage(
+    "TB1SRGE",
+    (TB1SRGE,),
+    plan,
+    provides=("TB1map",),
+    naming=Naming("flip-1_inv-1_part-mag_TB1SRGE", varying=("flip", "inv")),
+    uses_phase=True,
+    may_vary=("InversionTime", "FlipAngle", "RepetitionTime"),
+)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from qmrifit.bids.collection import Collection, Member
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.volume import Constant, Volume, scaled
 from qmrifit.methods.common.b1_correction import transmit_ratio
@@ -270,5 +271,23 @@ MPM_ME = replace(
     parent="MPM",
     limits="",
 )
-MTS_STAGE = Stage("MTS", (MTS,), plan, provides=("T1map",), also_writes=("R1map", "M0map", "MTsat"))
-MPM_STAGE = Stage("MPM", (MPM, MPM_ME), plan, provides=("R1map",), also_writes=("MTsat",))
+_ENTITIES, _ROLES = ("mt", "flip", "echo"), "MTon|MToff|MTw|PDw|T1w"
+_MAY_VARY = ("MTState", "FlipAngle", "RepetitionTime", "EchoTime", "EchoTrainLength")
+MTS_STAGE = Stage(
+    "MTS",
+    (MTS,),
+    plan,
+    provides=("T1map",),
+    also_writes=("R1map", "M0map", "MTsat"),
+    naming=Naming("flip-1_mt-on_MTS", _ENTITIES, _ROLES),
+    may_vary=_MAY_VARY,
+)
+MPM_STAGE = Stage(
+    "MPM",
+    (MPM, MPM_ME),
+    plan,
+    provides=("R1map",),
+    also_writes=("MTsat",),
+    naming=Naming("echo-1_flip-1_mt-on_MPM", _ENTITIES, _ROLES),
+    may_vary=_MAY_VARY,
+)

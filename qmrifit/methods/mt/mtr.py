@@ -1,6 +1,7 @@
 """MTR: the share of the signal that a magnetisation-transfer pulse removes."""
 
 from qmrifit.bids.collection import Collection, Member
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.volume import Volume
 from qmrifit.toolkit.declaration import NOISE, Method, Stage, anatomical
@@ -70,4 +71,11 @@ MTR = Method(
     settings=(NOISE,),
     limits="MTR depends on T1, B1 and the protocol, and is not corrected for them.",
 )
-STAGE = Stage("MTR", (MTR,), plan, also_writes=("MTRmap",))
+STAGE = Stage(
+    "MTR",
+    (MTR,),
+    plan,
+    also_writes=("MTRmap",),
+    naming=Naming("mt-on_MTR", varying=("mt",), roles="MTon|MToff"),
+    may_vary=("MTState",),
+)

@@ -7,6 +7,7 @@ import numpy as np
 
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.fields import as_boolean
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel, evaluate
 from qmrifit.methods.common.b1_correction import transmit_ratio
 from qmrifit.methods.common.vfa import spoiled_series
@@ -112,5 +113,12 @@ DESPOT1 = Method(
     "decay. The spoiling correction is fitted for T1 from 0.5 to 2 s, and changes T1 and R1 only.",
 )
 STAGE = Stage(
-    "VFA", (DESPOT1,), plan, provides=("T1map",), also_writes=("R1map", "M0map"), select=spoiled_series
+    "VFA",
+    (DESPOT1,),
+    plan,
+    provides=("T1map",),
+    also_writes=("R1map", "M0map"),
+    select=spoiled_series,
+    naming=Naming("flip-1_VFA", varying=("flip", "echo", "rfphase")),
+    may_vary=("FlipAngle", "RepetitionTime", "EchoTime"),
 )

@@ -8,6 +8,7 @@ import numpy as np
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.fields import as_number
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel, evaluate
 from qmrifit.images.volume import Formula
 from qmrifit.toolkit.declaration import NOISE, T1_BOUNDS, Method, Setting, Stage, anatomical
@@ -162,4 +163,13 @@ IRT1 = Method(
     limits="The model absorbs imperfect inversion and a finite TR, so it needs no B1 map. "
     "A Look-Locker train gives T1*.",
 )
-STAGE = Stage("IRT1", (IRT1,), plan, provides=("T1map",), also_writes=("R1map",))
+STAGE = Stage(
+    "IRT1",
+    (IRT1,),
+    plan,
+    provides=("T1map",),
+    also_writes=("R1map",),
+    naming=Naming("inv-1_IRT1", varying=("inv",)),
+    uses_phase=True,
+    may_vary=("InversionTime", "RepetitionTime", "RepetitionTimePreparation"),
+)

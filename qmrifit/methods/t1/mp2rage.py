@@ -9,6 +9,7 @@ import numpy as np
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, Member, listed
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.methods.common import two_block
 from qmrifit.methods.common.b1_correction import transmit_ratio
@@ -252,4 +253,15 @@ MP2RAGE_ME = replace(
     parent="MP2RAGE",
     limits="If the blocks' first echo times differ, complex data are brought to one by the unwrapped field.",
 )
-STAGE = Stage("MP2RAGE", (MP2RAGE, MP2RAGE_ME), plan, provides=("T1map",), also_writes=("R1map", "M0map"))
+STAGE = Stage(
+    "MP2RAGE",
+    (MP2RAGE, MP2RAGE_ME),
+    plan,
+    provides=("T1map",),
+    also_writes=("R1map", "M0map"),
+    naming=Naming(
+        "inv-1_part-mag_MP2RAGE, UNIT1", varying=("inv", "echo", "flip"), suffixes=("MP2RAGE", "UNIT1")
+    ),
+    uses_phase=True,
+    may_vary=("InversionTime", "FlipAngle", "RepetitionTime", "EchoTime", "EchoTrainLength"),
+)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.errors import CollectionError
 from qmrifit.methods.fields import b0
@@ -110,5 +111,19 @@ T1RHO = Method(
     settings=(NOISE, RICIAN),
     limits="T1rho depends on the spin-lock frequency: give SpinLockFrequency, and it is passed on.",
 )
-MEGRE_STAGE = Stage("MEGRE", (MEGRE,), plan_megre, also_writes=("T2starmap", "R2starmap", "S0map"))
-T1RHO_STAGE = Stage("T1rho", (T1RHO,), plan_t1rho)
+MEGRE_STAGE = Stage(
+    "MEGRE",
+    (MEGRE,),
+    plan_megre,
+    also_writes=("T2starmap", "R2starmap", "S0map"),
+    naming=Naming("echo-1_MEGRE", varying=("echo",)),
+    uses_phase=True,
+    may_vary=("EchoTime",),
+)
+T1RHO_STAGE = Stage(
+    "T1rho",
+    (T1RHO,),
+    plan_t1rho,
+    naming=Naming("tsl-1_<any suffix>", varying=("tsl",), marker="tsl"),
+    may_vary=("SpinLockTime",),
+)

@@ -199,5 +199,10 @@ DESPOT2_FM = replace(
     "and magnetisation transfer are not modelled.",
 )
 STAGE = Stage(
-    "VFA", (DESPOT2, DESPOT2_FM), plan, select=balanced_series, also_writes=("T2map", "R2map", "M0map")
+    "VFA",
+    (DESPOT2, DESPOT2_FM),
+    plan,
+    select=balanced_series,
+    also_writes=("T2map", "R2map", "M0map"),
+    may_vary=("FlipAngle", "RepetitionTime", "EchoTime", "SpoilingRFPhaseIncrement"),
 )

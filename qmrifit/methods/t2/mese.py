@@ -7,6 +7,7 @@ import numpy as np
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.methods.t2 import decay
 from qmrifit.methods.t2.cpmg import echo_numbers, echo_trains
@@ -124,4 +125,11 @@ MESE = Method(
     "spacings, or without the first echo, T2 and the angle can mimic each other: the higher angle is taken "
     "unless a lower clearly fits better.",
 )
-STAGE = Stage("MESE", (MESE,), plan, also_writes=("T2map", "R2map", "S0map"))
+STAGE = Stage(
+    "MESE",
+    (MESE,),
+    plan,
+    also_writes=("T2map", "R2map", "S0map"),
+    naming=Naming("echo-1_MESE", varying=("echo",)),
+    may_vary=("EchoTime",),
+)

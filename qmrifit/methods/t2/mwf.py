@@ -136,4 +136,4 @@ MWF = Method(
     limits="Regularisation lowers MWF, the more so at low SNR: compare only maps made with the same "
     "settings. MWF has no standard error.",
 )
-STAGE = Stage("MESE", (MWF,), plan)
+STAGE = Stage("MESE", (MWF,), plan, may_vary=("EchoTime",))
