@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from qmrifit.bids.collection import Collection
 from qmrifit.errors import CollectionError
-from qmrifit.options import TRANSMIT_SUFFIXES
+from qmrifit.options import SPARE_TRANSMIT, TRANSMIT_SUFFIXES
 from qmrifit.toolkit.job import Source
 from qmrifit.toolkit.matching import Candidate
 from qmrifit.toolkit.session import Session
@@ -14,7 +14,11 @@ from qmrifit.toolkit.session import Session
 def _acquired(session: Session) -> list[Candidate]:
     """The maps of a session's own raw data, fitted or ready, that --b1 admits."""
     choice = session.options.b1
-    fitted = [item for item in session.provided.get("TB1map", []) if choice in ("auto", item.origin)]
+    fitted = [
+        item
+        for item in session.provided.get("TB1map", [])
+        if choice == item.origin or (choice == "auto" and item.origin not in SPARE_TRANSMIT)
+    ]
     if choice not in ("auto", "TB1map"):
         return fitted
     return fitted + session.ready(file for file in session.files if file.name.suffix == "TB1map")
@@ -30,6 +34,20 @@ def _candidates(collection: Collection, session: Session) -> list[Candidate]:
     return session.supplied_or_own(collection, "TB1map", own) if takes_ready else own
 
 
+def _spare(collection: Collection, session: Session) -> Source | None:
+    """A map for a collection that would go uncorrected. Doubt or a failure leaves it so."""
+    for origin in SPARE_TRANSMIT:
+        own = [item for item in session.provided.get("TB1map", []) if item.origin == origin and item.source]
+        try:
+            source = session.choose(collection, own, "B1 map", "Choose one with IntendedFor.")
+        except CollectionError as error:
+            collection.notes.warn(f"No B1 map of {origin} is used for {error}")
+            continue
+        if source:
+            return replace(source, optional=True)
+    return None
+
+
 def choose_b1(collection: Collection, session: Session) -> Source | None:
     choice = session.options.b1
     if choice == "none":
@@ -40,6 +58,8 @@ def choose_b1(collection: Collection, session: Session) -> Source | None:
         raise collection.refuse(f"--b1 is {choice}, but the session has none. Pass --b1 auto or --b1 none.")
     cure = "Choose one with IntendedFor or --b1 SUFFIX, or fit uncorrected with --b1 none."
     source = session.choose(collection, candidates, "B1 map", cure)
+    if source is None and choice == "auto":
+        source = _spare(collection, session)
     if source is None and choice != "auto":
         raise collection.refuse(
             f"--b1 is {choice}, but its IntendedFor names only other files. Add these, or pass --b1 none."
