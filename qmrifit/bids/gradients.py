@@ -1,7 +1,7 @@
 """Diffusion encodings as b-tensors, and the bval and bvec tables that describe the linear ones."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,11 +24,18 @@ class Encoding:
     # In s/m² and the axes of bvec, of shape (slices, volumes, 3, 3); one slice if all are alike.
     tensors: np.ndarray
     # The table that counts the volumes comes first.
-    files: tuple[BidsFile, ...]
+    files: tuple[BidsFile, ...] = ()
     # How many slices the table lists; 0 if its rows are volumes.
     slices: int = 0
     # Unit vectors with the signs that were written, which a tensor forgets.
     vectors: np.ndarray | None = None
+    # The image's volumes, from 0, that the scanner derived from the others. They have no tensor here.
+    derived: tuple[int, ...] = ()
+
+    @property
+    def measured(self) -> list[int]:
+        """The volume that each tensor belongs to."""
+        return np.delete(np.arange(self.tensors.shape[1] + len(self.derived)), list(self.derived)).tolist()
 
 
 def b_values(tensors: np.ndarray) -> np.ndarray:
@@ -48,8 +55,8 @@ def to_world(affine: np.ndarray) -> np.ndarray:
     return rotation * [-1, 1, 1] if np.linalg.det(rotation) > 0 else rotation
 
 
-def linear_encoding(bvals: np.ndarray, bvecs: np.ndarray, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
-    """Tensors in s/m² and unit vectors, from b in s/mm² and vectors in rows or columns. Raises ValueError."""
+def linear_encoding(bvals: np.ndarray, bvecs: np.ndarray, notes: Notes) -> Encoding:
+    """From b in s/mm² and vectors in rows or columns. Raises ValueError."""
     b = bvals.ravel() * B_UNIT
     if bvals.ndim > 1 and b.size not in bvals.shape:
         raise ValueError(f"bval has {len(bvals)} rows of {bvals.shape[1]} values. Give one row.")
@@ -65,11 +72,8 @@ def linear_encoding(bvals: np.ndarray, bvecs: np.ndarray, notes: Notes) -> tuple
     vectors = np.where(np.isfinite(vectors).all(axis=1, keepdims=True), vectors, 0.0)
     lengths = np.linalg.norm(vectors, axis=1)
     missing = lengths < 1e-6
-    for volume in np.flatnonzero(missing & (b > B_ZERO)):
-        raise ValueError(
-            f"volume {volume} (from 0) has b = {b[volume] / B_UNIT:g} but no direction. Give its vector; "
-            "or, if it is a trace image that the scanner derived, remove it from the image and both tables."
-        )
+    derived = _trace_volumes(b, missing, notes)
+    b, vectors, lengths, missing = (np.delete(rows, derived, 0) for rows in (b, vectors, lengths, missing))
     if b[missing].any():
         notes.assume(f"Volumes with no direction and b up to {b[missing].max() / B_UNIT:g} count as b = 0.")
     vectors = np.where(missing[:, None], 0.0, vectors / np.maximum(lengths, 1e-6)[:, None])
@@ -83,7 +87,25 @@ def linear_encoding(bvals: np.ndarray, bvecs: np.ndarray, notes: Notes) -> tuple
             notes.warn(f"{seen} at one b-value: each b is multiplied by its squared length.")
         else:
             notes.warn(f"{seen}: they are normalised, and bval is taken as it stands.")
-    return b[:, None, None] * vectors[:, :, None] * vectors[:, None, :], vectors
+    tensors = b[:, None, None] * vectors[:, :, None] * vectors[:, None, :]
+    return Encoding(tensors[None], vectors=vectors, derived=tuple(derived))
+
+
+def _trace_volumes(b: np.ndarray, lacks_direction: np.ndarray, notes: Notes) -> list[int]:
+    """Philips, among others, adds each shell's mean to the series, with its b and no direction."""
+    volumes = np.flatnonzero(lacks_direction & (b > B_ZERO)).tolist()
+    if volumes and not np.any(~lacks_direction & (b > B_ZERO)):
+        raise ValueError(
+            f"volume {volumes[0]} (from 0) has b = {b[volumes[0]] / B_UNIT:g} but no direction, and no other "
+            "has one. Give the vectors; or, if the scanner derived this series from another, remove it."
+        )
+    if volumes:
+        text = f"Left out volume {', '.join(map(str, volumes))} (from 0), with a b-value but no direction"
+        if len(set(b[volumes])) == len(volumes):
+            notes.assume(f"{text}: it is taken for a trace image that the scanner derived.")
+        else:
+            notes.warn(f"{text}. That is more than one trace image for each shell: check bvec.")
+    return volumes
 
 
 def read_bvals(dataset: Dataset, path: str) -> np.ndarray:
@@ -123,9 +145,9 @@ def read_gradients(dataset: Dataset, image: BidsFile, notes: Notes) -> Encoding 
     if not bval or not bvec:
         raise CollectionError(f"{image.path}: its .{'bvec' if bval else 'bval'} file is missing. Add it.")
     try:
-        tensors, vectors = linear_encoding(
+        encoding = linear_encoding(
             _read_numbers(dataset, bval.path), _read_numbers(dataset, bvec.path), notes
         )
     except ValueError as error:
         raise CollectionError(f"{bval.path} and {bvec.path}: {error}") from None
-    return Encoding(tensors[None], (bval, bvec), vectors=vectors)
+    return replace(encoding, files=(bval, bvec))

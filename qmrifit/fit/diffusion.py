@@ -33,7 +33,8 @@ def dti(
     if btensors is not None and bvals is None and bvecs is None:
         tensors = _checked(btensors)
     elif btensors is None and bvals is not None and bvecs is not None:
-        tensors = linear_encoding(np.asarray(bvals, float), np.asarray(bvecs, float), notes)[0][None]
+        encoding = linear_encoding(np.asarray(bvals, float), np.asarray(bvecs, float), notes)
+        tensors = encoding.tensors
     else:
         raise ValueError("Give either bvals and bvecs, or btensors.")
     series = _series(signals, tensors)

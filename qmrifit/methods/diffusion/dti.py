@@ -2,20 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from qmrifit.bids.collection import Collection
-from qmrifit.bids.dataset import RAW
 from qmrifit.bids.gradients import B_UNIT, B_ZERO, b_values, is_linear, to_world
 from qmrifit.methods.diffusion import encoding_tables, tensor_design
-from qmrifit.methods.diffusion import signals as diffusion_signals
-from qmrifit.methods.diffusion.joins import JOIN_NEEDS, companions, join
-from qmrifit.methods.diffusion.series import DiffusionSeries, choose_series
+from qmrifit.methods.diffusion.joins import JOIN_NEEDS, companions, join, series_to_fit
+from qmrifit.methods.diffusion.protocol import DiffusionProtocol, describe
+from qmrifit.methods.diffusion.series import DiffusionSeries
+from qmrifit.methods.diffusion.signals import fit_series
 from qmrifit.toolkit.declaration import NOISE, Method, Setting, Stage
+from qmrifit.toolkit.fitted import Content
 from qmrifit.toolkit.job import Job, Output
-from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Workspace
 
@@ -44,9 +44,8 @@ _MICRO = Output("microFA", "FA", "1", "dwi", "micro", description="Microscopic f
 
 
 def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
-    encoding, session, parts = series.encoding, series.session, series.parts or [series]
-    tensors, b = encoding.tensors, b_values(encoding.tensors)
-    order = session.settings[method].get("order", 1)
+    session, tensors = series.session, series.encoding.tensors
+    order, b = session.settings[method].get("order", 1), b_values(tensors)
     if order == 3 and not tensor_design.determines(tensors, order):
         raise collection.refuse(
             f"QTI.order is 3, which takes {THIRD_ORDER_NEEDS}. Pass --option QTI.order=2."
@@ -62,28 +61,20 @@ def _job(method: str, series: DiffusionSeries, collection: Collection) -> Job:
         used = tensor_design.low_b(tensors, session.settings["DTI"]["max_b"], collection.notes)
     else:
         used = np.ones(b.shape, bool)
-    protocol = {
-        "btensors": tensors.tolist(),
-        "order": order,
-        "used": used.tolist(),
-        "vectors": None if encoding.vectors is None else encoding.vectors.tolist(),
-        "slices": encoding.slices,
-        "tables": [(part.encoding.files[0].path, part.encoding.tensors.shape[1]) for part in parts],
-        "originals": series.originals,
-        "summary": {"DiffusionShells": encoding_tables.shells(tensors)},
-    }
-    reason = (
-        f"dwi with {b.shape[1]} volumes of {'linear' if is_linear(tensors) else 'tensor-valued'} encoding"
-        f"{f' in {len(parts)} series' * (len(parts) > 1)}{', slice by slice' * (len(b) > 1)}, "
-        f"up to b = {b.max() / B_UNIT:.0f} s/mm²."
-    )
     outputs = [*_MAPS, *[_MICRO] * (method == "QTI"), *encoding_tables.planned(tensors)]
     parameters = tensor_design.model(tensors, used, order, np.eye(3)).parameters
-    spare = bool(used.any(axis=0).sum() > parameters)
-    return session.job(method, collection, reason, series.inputs, outputs, protocol, None, spare)
+    return session.job(
+        method,
+        collection,
+        describe(series),
+        series.inputs,
+        outputs,
+        DiffusionProtocol.of(series, used),
+        has_residuals=bool(used.any(axis=0).sum() > parameters),
+    )
 
 
-def _is_reference_scan(tensors: np.ndarray, session: Session) -> bool:
+def is_reference_scan(tensors: np.ndarray, session: Session) -> bool:
     """Unweighted images that accompany another series, usually with reversed phase encoding."""
     accompanies = sum(file.name.suffix == "dwi" for file in session.present) > 1
     highest, directions = b_values(tensors).max(), np.linalg.matrix_rank(tensors.reshape(-1, 9))
@@ -91,9 +82,7 @@ def _is_reference_scan(tensors: np.ndarray, session: Session) -> bool:
     return bool(accompanies and highest <= B_ZERO and (directions < 6 or highest > 4.5 * B_UNIT))
 
 
-def plan(collection: Collection, session: Session) -> list[Job]:
-    if (series := choose_series(collection, session)) is None:
-        return []
+def _plan_series(series: DiffusionSeries, collection: Collection, session: Session) -> list[Job]:
     tensors, own, path = series.encoding.tensors, series.collection, collection.members[0].file.path
     asked = {name.upper() for name in session.options.method}
     if tensor_design.determines(tensors, order=2):
@@ -106,10 +95,11 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     if parts := companions(collection, session):
         jobs = [_job("DTI", series, own)] if has_tensor else []
         if path == next(iter(parts)):
-            joined = join(list(parts.values()))
+            labels = {key: label for key, label in own.entities.items() if key != "acq"}
+            joined = join(list(parts.values()), labels)
             jobs.append(_job("QTI", joined, joined.collection))
         return jobs
-    if _is_reference_scan(tensors, session):
+    if is_reference_scan(tensors, session):
         session.remarks.append(f"{path} is not fitted: none of its volumes is diffusion-weighted.")
         return []
     if not has_tensor:
@@ -122,31 +112,21 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     return [_job("DTI", series, own)]
 
 
-def fit(workspace: Workspace) -> Mapping[str, Any]:
-    protocol, job = workspace.protocol, workspace.job
-    tensors, used = np.array(protocol["btensors"]), np.array(protocol["used"])
-    volumes, b = diffusion_signals.magnitudes(workspace), b_values(tensors) / B_UNIT
-    workspace.set_mask(diffusion_signals.least_weighted(volumes, b))
-    volumes = diffusion_signals.on_one_scale(workspace, volumes, b[0])
-    chosen = [volume for volume in np.argsort(b.mean(axis=0), kind="stable") if used[:, volume].any()]
-
-    rotation, by_slice = to_world(workspace.grid.affine), len(tensors) > 1
-    maps: dict[str, Any] = workspace.fit(
-        tensor_design.model(tensors[:, chosen], used[:, chosen], protocol["order"], rotation),
-        [volumes[volume] for volume in chosen],
-        [diffusion_signals.SliceNumber(workspace.grid)] * by_slice,
-        None if by_slice else Axis("b (s/mm²)", b[0, chosen].tolist()),
-        keep=tensor_design.COLOURS,
-    )
-    maps["colFA"] = [maps.pop(colour) for colour in tensor_design.COLOURS]
-    workspace.fields["BValueRange"] = [round(float(end), 2) for end in (b[used].min(), b[used].max())]
-    if protocol["originals"]:
-        raw = [*protocol["originals"], *(item.path for item in job.direct_inputs if item.dataset == RAW)]
-        workspace.fields["BasedOn"] = [path.partition("/")[2] for path in raw]
-    return maps | encoding_tables.texts(tensors, protocol["vectors"])
+def plan(collection: Collection, session: Session) -> list[Job]:
+    every = series_to_fit(collection, session)
+    return [job for series in every for job in _plan_series(series, collection, session)]
 
 
-_LIMITS = (
+def fit(workspace: Workspace[DiffusionProtocol]) -> Mapping[str, Content]:
+    protocol, rotation = workspace.protocol, to_world(workspace.grid.affine)
+    model = partial(tensor_design.model, order=workspace.settings.get("order", 1), rotation=rotation)
+    maps = fit_series(workspace, model, keep=tensor_design.COLOURS)
+    colours = [maps.pop(colour) for colour in tensor_design.COLOURS]
+    tables = encoding_tables.texts(np.array(protocol.btensors), protocol.vectors, protocol.volume_numbers)
+    return {**maps, "colFA": colours, **tables}
+
+
+UNCORRECTED = (
     "qmrifit corrects no eddy currents, motion or distortion: pass a desc-preproc series with --derivatives."
 )
 DTI = Method(
@@ -159,7 +139,7 @@ DTI = Method(
     references=("Basser et al. 1994, Biophysical Journal 66:259", "Veraart et al. 2013, NeuroImage 81:335"),
     fit=fit,
     settings=(MAX_B, NOISE),
-    limits=f"{_LIMITS} FA is low where fibres cross, and noise raises it where it is near 0.",
+    limits=f"{UNCORRECTED} FA is low where fibres cross, and noise raises it where it is near 0.",
 )
 QTI = Method(
     "QTI",
@@ -179,7 +159,7 @@ QTI = Method(
         ),
         NOISE,
     ),
-    limits=f"{_LIMITS} At second order, microscopic FA is up to 0.03 too low where two tracts cross and 0.09 "
-    "where three do, with b up to 2000 s/mm². It is noisy where it is low.",
+    limits=f"{UNCORRECTED} At second order, microscopic FA is up to 0.03 too low where two tracts cross "
+    "and 0.09 where three do, with b up to 2000 s/mm². It is noisy where it is low.",
 )
 STAGE = Stage("dwi", (DTI, QTI), plan)

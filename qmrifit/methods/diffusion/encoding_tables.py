@@ -38,8 +38,13 @@ def _line(values: Iterable[float], separator: str = " ") -> str:
     return separator.join(f"{round(value, 8) + 0.0:.9g}" for value in values) + "\n"
 
 
-def texts(tensors: np.ndarray, vectors: Sequence[Sequence[float]] | None) -> dict[str, str]:
-    """By the keys of `planned`. Without `vectors`, each direction's largest component is positive."""
+def texts(
+    tensors: np.ndarray, vectors: Sequence[Sequence[float]] | None, numbers: Sequence[int]
+) -> dict[str, str]:
+    """By the keys of `planned`. `numbers` are those of the volumes in the image.
+
+    Without `vectors`, each direction's largest component is positive.
+    """
     b, elements = b_values(tensors) / B_UNIT, tensors[..., ROWS, COLUMNS] / B_UNIT
     columns = {"v": {"Description": "The volume, from 0."}}
     if by_slice := len(tensors) > 1:
@@ -48,7 +53,7 @@ def texts(tensors: np.ndarray, vectors: Sequence[Sequence[float]] | None) -> dic
     for name in _ELEMENTS:
         columns[name] = {"Description": "An element of the b-tensor, in the axes of bvec.", "Units": "s/mm^2"}
     rows = (
-        _line([volume, *[index] * by_slice, b[index, volume], *elements[index, volume]], "\t")
+        _line([numbers[volume], *[index] * by_slice, b[index, volume], *elements[index, volume]], "\t")
         for volume, index in np.ndindex(*b.T.shape)
     )
     if vectors is None:
