@@ -82,7 +82,7 @@ def read_fits(out_dir: Path, participant: str) -> list[Fit]:
 def open_storage(out_dir: Path, options: Options) -> Storage:
     """A share of the memory, as up to three are open at once. What exceeds it goes to a scratch file."""
     memory = options.mem_mb or allowed_memory_mb()
-    return Storage(0.15 * max(0, memory - _BASE_MB) * 2**20, out_dir / layout.LOGS)
+    return Storage(0.15 * max(0, memory - _BASE_MB) * 2**20, layout.scratch_folder(out_dir, options))
 
 
 def has_estimate(values: np.ndarray, codes: np.ndarray | None, units: str) -> np.ndarray:
