@@ -30,8 +30,9 @@ class Naming:
 FAMILIES: dict[str, Naming] = {
     "B0": Naming("phasediff", suffixes=("phasediff", "phase1", "phase2", "magnitude1", "magnitude2")),
     "dwi": Naming("dwi"),
-    **dict.fromkeys(("VFA", "IRT1", "MP2RAGE", "MTR", "MTS", "MPM", "MEGRE", "MESE", "T1rho"), Naming("")),
-    **dict.fromkeys(("TB1DAM", "TB1AFI", "TB1EPI", "TB1TFL", "TB1RFM", "TB1SRGE", "RB1COR"), Naming("")),
+    "QMT": Naming("acq-<any>_mt-on_QMT", varying=("acq", "mt", "flip")),
+    "ihMT": Naming("acq-nosat_ihMT", ("mt",), r"(nosat|singlepos|singleneg|dual)\d*", ("ihMT", "ihMTRAGE")),
+    "TB1DREAM": Naming("acq-fid_TB1DREAM", roles="fid|ste(am)?|famp|refv|anat"),
 }
 # Entities that count a sequence's images. BIDS allows them also where a method has no use for them.
 _COUNTERS = ("echo", "flip", "inv")

@@ -15,7 +15,7 @@ _PART_SYNONYMS = {"pha": "phase", "magnitude": "mag", "complex": "mag", "imagina
 _SUFFIX_SYNONYMS = {"meset2": "MESE", "b1dam": "TB1DAM", "tb1rmf": "TB1RFM", "b1map": "TB1map"}
 _SUFFIXES = (
     *("VFA", "IRT1", "MP2RAGE", "UNIT1", "MTR", "MTS", "MPM", "MEGRE", "MESE", "TB1DAM", "TB1AFI", "TB1EPI"),
-    *("TB1TFL", "TB1RFM", "TB1SRGE", "TB1map", "RB1COR"),
+    *("TB1TFL", "TB1RFM", "TB1SRGE", "TB1map", "RB1COR", "QMT", "ihMT", "ihMTRAGE", "TB1DREAM"),
 )
 _CURRENT_SUFFIXES = {suffix.lower(): suffix for suffix in _SUFFIXES} | _SUFFIX_SYNONYMS
 # Labels become parts of paths, so nothing else may be in them.

@@ -32,6 +32,7 @@ def make_plan(bids_dir: Path, options: Options) -> Plan:
     _check_overrides(options)
     settings = resolve_settings(options.option)
     wanted = {resolve_method(name) for name in options.method}
+    wanted |= {name for name, method in METHODS.items() if method.replaces in wanted}
     filters = read_filters(Path(options.bids_filter_file)) if options.bids_filter_file else {}
     selection = _select(datasets[RAW], options)
     findings = _validate(datasets[RAW], selection, options)

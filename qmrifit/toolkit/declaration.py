@@ -85,6 +85,8 @@ class Method:
     kernels: tuple[str, ...] = ()
     # A method whose --option settings apply to this one too.
     parent: str = ""
+    # A method whose collections it takes over where their metadata call for it. --method of that chooses it.
+    replaces: str = ""
     # What a user must know before trusting the maps.
     limits: str = ""
 
@@ -104,6 +106,9 @@ class Stage:
     also_writes: tuple[str, ...] = ()
     # Splits or merges collections where the metadata say more than the names.
     select: Callable[[Sequence[Collection]], Sequence[Collection]] = list
+    # An addition takes nothing from the other methods. Unless --method names it, a collection that it cannot
+    # fit is a remark and no failure; and where names clash, its maps alone take desc-<method>.
+    addition: bool = False
     # How the family's files are named. One of a family's stages says so.
     naming: Naming | None = None
     # Whether it can use phase, which a file of complex numbers holds without a part- in its name.

@@ -9,11 +9,14 @@ from qmrifit.bids.names import build_name
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.scans import movable
 
+# A plain name, and whether those who must give it up are the outputs that yield, or the others.
+Clash = tuple[str, bool]
+
 
 def with_companions(outputs: Iterable[Output], uncertainty: bool, has_residuals: bool) -> tuple[Output, ...]:
     """The maps, then their standard errors, the residual and the status map."""
     maps = tuple(outputs)
-    first = replace(maps[0], desc="", description="")
+    first = replace(maps[0], desc="", description="", entities={})
     extra = []
     if uncertainty:
         extra += [replace(item, key=f"{item.key}:stderr", kind="stderr") for item in maps if item.estimated]
@@ -39,7 +42,7 @@ def _label(text: str) -> str:
 
 
 def _path(job: Job, output: Output, clashing: bool) -> str:
-    entities = dict(job.entities)
+    entities = {**job.entities, **output.entities}
     # Every method has a status map. Naming it for its method keeps one job from renaming another's files.
     method = _label(job.method) if clashing or output.kind == "status" else ""
     suffix = output.suffix
@@ -62,18 +65,22 @@ def plain_path(entities: Mapping[str, str], datatype: str, suffix: str, extensio
     return "/".join([*folders, datatype, build_name(entities, suffix) + extension])
 
 
-def find_clashes(jobs: Iterable[Job], claims: Iterable[tuple[str, str]] = ()) -> set[str]:
+def find_clashes(jobs: Iterable[Job], claims: Iterable[tuple[str, str]] = ()) -> set[Clash]:
     """The plain names that more than one method would write."""
     writers = defaultdict(set)
-    for path, method in claims:
-        writers[path].add(method)
-    for job in jobs:
-        for output in job.outputs:
-            writers[_path(job, output, False)].add(job.method)
-    return {path for path, methods in writers.items() if len(methods) > 1}
+    planned = [(*_claim(job, output), job.method) for job in jobs for output in job.outputs]
+    for path, yields, method in [*planned, *((path, False, method) for path, method in claims)]:
+        writers[path, True].add(method)
+        if not yields:
+            writers[path, False].add(method)
+    return {clash for clash, methods in writers.items() if len(methods) > 1}
 
 
-def name_outputs(jobs: Iterable[Job], clashes: set[str]) -> list[Job]:
+def _claim(job: Job, output: Output) -> Clash:
+    return _path(job, output, False), job.addition or output.yields
+
+
+def name_outputs(jobs: Iterable[Job], clashes: set[Clash]) -> list[Job]:
     """The jobs with the paths of their outputs set."""
     named: dict[Job, Job] = {}
     for job in jobs:
@@ -81,7 +88,7 @@ def name_outputs(jobs: Iterable[Job], clashes: set[str]) -> list[Job]:
         for output in job.outputs:
             # A standard error follows the name of its map.
             own = (output, replace(output, kind="map")) if output.kind in ("stderr", "rmse") else (output,)
-            clashing = any(_path(job, item, False) in clashes for item in own)
+            clashing = any(_claim(job, item) in clashes for item in own)
             outputs.append(replace(output, path=_path(job, output, clashing)))
         needs = {
             role: replace(source, job=named[source.job]) if source.job else source

@@ -36,8 +36,34 @@ def _of_type(collections: Sequence[Collection], wanted: str) -> list[Collection]
     return chosen
 
 
+def follows_inversion(member: Member) -> bool:
+    return (as_number(member.metadata.get("InversionTime")) or 0) > 0
+
+
+def _is_partly_prepared(series: Collection) -> bool:
+    """An InversionTime that every image has is a shared sidecar's or a vendor's placeholder."""
+    return len(set(map(follows_inversion, series.members))) == 2
+
+
+def _spoiled(collections: Sequence[Collection]) -> list[Collection]:
+    """Prepared images that an inv- entity sets apart belong to the series with their other labels."""
+    found = _of_type(collections, "SPGR")
+    for series in [item for item in found if "inv" in item.entities]:
+        labels = {key: label for key, label in series.entities.items() if key != "inv"}
+        host = next((other for other in found if other.entities == labels), None)
+        if host and all(map(follows_inversion, series.members)):
+            host.members += series.members
+            found.remove(series)
+    return found
+
+
 def spoiled_series(collections: Sequence[Collection]) -> list[Collection]:
-    return _of_type(collections, "SPGR")
+    return [series for series in _spoiled(collections) if not _is_partly_prepared(series)]
+
+
+def prepared_series(collections: Sequence[Collection]) -> list[Collection]:
+    """Spoiled series in which some images follow an inversion."""
+    return [series for series in _spoiled(collections) if _is_partly_prepared(series)]
 
 
 def balanced_series(collections: Sequence[Collection]) -> list[Collection]:
