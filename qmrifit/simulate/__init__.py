@@ -2,7 +2,19 @@
 
 from qmrifit.simulate.dataset import Scanner
 from qmrifit.simulate.grid import Grid, rigid_motion
+from qmrifit.simulate.labels import Anatomy
 from qmrifit.simulate.phantom import LABELS, Phantom, Tissue
 from qmrifit.simulate.recording import Scan
+from qmrifit.simulate.template import template_head
 
-__all__ = ["LABELS", "Grid", "Phantom", "Scan", "Scanner", "Tissue", "rigid_motion"]
+__all__ = [
+    "LABELS",
+    "Anatomy",
+    "Grid",
+    "Phantom",
+    "Scan",
+    "Scanner",
+    "Tissue",
+    "rigid_motion",
+    "template_head",
+]

@@ -26,6 +26,7 @@ _TRUE_MAPS = (
     ("fmap", "TB1map", "b1", 100, "percent"),
     ("fmap", "fieldmap", "off_resonance", 1, "Hz"),
 )
+_TRUE_TISSUES = {"GM": ("GM", "deepGM"), "WM": ("WM",), "CSF": ("CSF", "ventricle")}
 # key of diffusion_truth, suffix, desc, units
 _TRUE_DIFFUSION = (
     ("FA", "FA", None, "1"),
@@ -39,7 +40,9 @@ class Scanner(AnatomicalScans, FieldMapScans, DiffusionScans):
     """Scans one participant in one session into the dataset at `root`, with a method for each collection.
 
     With `snr`, each collection gets complex Gaussian noise, whose SD is the mean white-matter signal of its
-    brightest image over `snr`. An integer `dtype` rounds the images, but for phases and flip-angle maps.
+    brightest image over `snr`. It rises to `g_factor` times that in the middle of the head, as with parallel
+    imaging. An integer `dtype` rounds the images, but for phases and flip-angle maps. `voxel_size`, in mm,
+    takes the place of `shape`.
     """
 
     def write_truth(self) -> Scan:
@@ -58,8 +61,9 @@ class Scanner(AnatomicalScans, FieldMapScans, DiffusionScans):
                 scan, folder / self._stem(datatype, suffix), data, {"Units": units, "SkullStripped": False}
             )
         self._write(scan, folder / self._stem("anat", "dseg"), tissue.label, {})
-        white = (tissue.label == LABELS["WM"]).astype(np.float32)
-        self._write(scan, folder / self._stem("anat", "probseg", {"label": "WM"}), white, {})
+        for name in _TRUE_TISSUES if tissue.mixture else ["WM"]:
+            stem = folder / self._stem("anat", "probseg", {"label": name})
+            self._write(scan, stem, tissue.fraction(*_TRUE_TISSUES[name]), {})
         if (self.root / self._stem("dwi", "dwi")).parent.is_dir():
             truth = self.diffusion_truth()
             for key, suffix, desc, units in _TRUE_DIFFUSION:

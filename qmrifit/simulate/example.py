@@ -8,12 +8,18 @@ import numpy as np
 
 from qmrifit.simulate import export
 from qmrifit.simulate.dataset import Scanner
+from qmrifit.simulate.labels import Anatomy
 from qmrifit.simulate.phantom import Phantom
+from qmrifit.simulate.template import CREDIT, template_head
 from qmrifit.version import __version__
 
 GENERATOR = "qmrifit-example"
 SHAPE = (44, 56, 48)
 SNR = 100.0
+# With real anatomy: the default sessions and voxel size, and a coil and noise as a scanner has them.
+ANATOMY_SESSIONS = ("mpm",)
+VOXEL_SIZE = 2.0
+_SURFACE_ARRAY, _G_FACTOR = 0.5, 1.5
 
 _README = """\
 A simulated head, written by qmrifit-example. No person was scanned.
@@ -21,6 +27,7 @@ A simulated head, written by qmrifit-example. No person was scanned.
 Each session holds one chain of quantitative MRI methods, with the field maps that it needs.
 The maps from which the images were simulated are in derivatives/truth.
 """
+_GIVEN_LABELS = "\nIts anatomy comes from a label volume, whose terms of use apply to it.\n"
 
 
 def _vfa(scanner: Scanner) -> None:
@@ -106,25 +113,54 @@ def write_example(
     root: str | Path,
     participants: int = 1,
     sessions: Sequence[str] | None = None,
-    shape: Sequence[int] = SHAPE,
+    shape: Sequence[int] | None = None,
     snr: float | None = SNR,
     seed: int = 0,
+    head: bool = False,
+    anatomy: Anatomy | None = None,
+    voxel_size: float | None = None,
 ) -> None:
-    """Write the sessions (by default all) and their true maps. Files of the same name are replaced."""
-    root = Path(root)
+    """Write the sessions and their true maps. Files of the same name are replaced.
+
+    With `head`, each participant has a `template_head`; with `anatomy`, all have that one.
+    """
+    root, real = Path(root), head or anatomy is not None
+    if head:
+        anatomy = template_head(1000 * seed + 1)
+    if real and not shape:
+        voxel_size = voxel_size or VOXEL_SIZE
     export.describe(
         root,
         "qmrifit example",
-        License="CC0",
+        License="See the README." if real else "CC0",
         Authors=["The qmrifit developers"],
         GeneratedBy=[{"Name": GENERATOR, "Version": __version__}],
     )
-    (root / "README").write_text(_README, encoding="utf-8")
+    (root / "README").write_text(
+        _README + (f"\n{CREDIT}" if head else _GIVEN_LABELS if real else ""), encoding="utf-8"
+    )
     for number in range(1, participants + 1):
-        # The first participant keeps the phantom's round values.
-        phantom = Phantom(variation=0.03 if number > 1 else 0.0, seed=1000 * seed + number)
-        for session in sessions or SESSIONS:
-            dtype = np.int16 if snr else np.float32
-            scanner = Scanner(root, f"{number:02d}", session, shape, snr, seed, phantom, dtype)
+        if head and number > 1:
+            anatomy = template_head(1000 * seed + number)
+        phantom = Phantom(
+            # The first participant keeps the phantom's round values.
+            variation=0.03 if number > 1 else 0.0,
+            seed=1000 * seed + number,
+            anatomy=anatomy,
+            surface_array=_SURFACE_ARRAY if real else 0.0,
+        )
+        for session in sessions or (ANATOMY_SESSIONS if real else SESSIONS):
+            scanner = Scanner(
+                root,
+                f"{number:02d}",
+                session,
+                shape or SHAPE,
+                snr,
+                seed,
+                phantom,
+                dtype=np.int16 if snr else np.float32,
+                voxel_size=voxel_size,
+                g_factor=_G_FACTOR if real else 1.0,
+            )
             SESSIONS[session](scanner)
             scanner.write_truth()

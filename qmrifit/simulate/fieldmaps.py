@@ -31,7 +31,12 @@ class FieldMapScans(Recorder):
         grid, head = self._place(coarse)
         scan = Scan(grid, head.tissue, gain=100.0 if percent else 1.0, sigma=0.0)
         stem = self._stem("fmap", "TB1map", entities)
-        self._write(scan, stem, head.volume(scan.gain * head.b1), {"Units": "percent" if percent else None})
+        self._write(
+            scan,
+            stem,
+            np.where(head.tissue.pd > 0, scan.gain * head.tissue.b1, 0).astype(np.float32),
+            {"Units": "percent" if percent else None},
+        )
         return scan
 
     def tb1dam(
@@ -78,7 +83,7 @@ class FieldMapScans(Recorder):
             if np.abs(miss).max() < 1e-3:
                 break
             source = source + miss / 2
-        return Head(self.phantom.at(source))
+        return Head(self.phantom.at(source, voxels=grid))
 
     def tb1epi(
         self,

@@ -30,8 +30,15 @@ class Grid:
     affine: np.ndarray
 
     @classmethod
-    def head(cls, shape: Sequence[int], orientation: str = "RAS", tilt_deg: float = 0.0) -> "Grid":
-        """A grid over the field of view, centred on the origin and tilted about the left-right axis.
+    def head(
+        cls,
+        shape: Sequence[int],
+        orientation: str = "RAS",
+        tilt_deg: float = 0.0,
+        field_of_view: Sequence[float] = FIELD_OF_VIEW,
+        middle: Sequence[float] = (0, 0, 0),
+    ) -> "Grid":
+        """A grid over the field of view, tilted about the left-right axis.
 
         `orientation` names the direction in which each voxel index grows.
         """
@@ -42,10 +49,10 @@ class Grid:
             raise ValueError(f"An orientation names each axis once, as RAS does, not {orientation!r}.")
         affine = np.diag([0.0, 0.0, 0.0, 1.0])
         for index, (axis, sign) in enumerate(directions):
-            step = sign * FIELD_OF_VIEW[axis] / shape[index]
+            step = sign * field_of_view[axis] / shape[index]
             affine[axis, index] = step
             affine[axis, 3] = -step * (shape[index] - 1) / 2
-        return cls(tuple(int(size) for size in shape), rigid_motion((tilt_deg, 0, 0)) @ affine)
+        return cls(tuple(int(size) for size in shape), rigid_motion((tilt_deg, 0, 0), middle) @ affine)
 
     def points(self) -> np.ndarray:
         """World coordinates of the voxel centres, of shape (3, *shape)."""

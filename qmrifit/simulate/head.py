@@ -25,32 +25,54 @@ class Samples(NamedTuple):
 
 
 class Head:
-    """The voxels of a `Tissue` that hold water. Signals are flat arrays over them, times pd and receive."""
+    """The pools of water of a `Tissue`: one a voxel or, with partial volume, one for each tissue in it.
+
+    Signals are flat arrays over the pools, times pd and receive.
+    """
 
     def __init__(self, tissue: Tissue) -> None:
         self.tissue = tissue
-        label = tissue.label.ravel()
-        inside = np.flatnonzero(label)
-        if not inside.size:
+        # Sorted by tissue, so that each is one run of pools.
+        if mixture := tissue.mixture:
+            self.index, self.label, kinds = mixture.voxel, mixture.label, mixture.matter
+            self._fraction = mixture.fraction
+        else:
+            label = tissue.label.ravel()
+            inside = np.flatnonzero(label)
+            self.index = inside[np.argsort(label[inside], kind="stable")]
+            self.label = kinds = label[self.index]
+            self._fraction = np.ones(inside.size, np.float32)
+        if not self.index.size:
             raise ValueError("No voxel of the grid lies in the head.")
-        # Sorted by tissue, so that each is one run of voxels.
-        self.index = inside[np.argsort(label[inside], kind="stable")]
-        self.label = label[self.index]
-        self._starts = np.unique(self.label, return_index=True)[1]
+        self._starts = np.unique(kinds, return_index=True)[1]
+        self._own: dict[str, np.ndarray] = {}
         self.b1 = self.pick(tissue.b1)
-        self.weight = self.pick(tissue.pd) * self.pick(tissue.receive)
+        self.weight = self.own("pd") * self._fraction * self.pick(tissue.receive)
 
     def pick(self, volume: np.ndarray) -> np.ndarray:
+        """The value of each pool's voxel."""
         return np.take(volume, self.index)
 
+    def own(self, name: str) -> np.ndarray:
+        """A property of each pool's own tissue, such as t2."""
+        if name not in self._own:
+            mixture = self.tissue.mixture
+            self._own[name] = mixture.column(name) if mixture else self.pick(getattr(self.tissue, name))
+        return self._own[name]
+
     def volume(self, signal: np.ndarray) -> np.ndarray:
+        """The image: the sum of each voxel's pools."""
         volume = np.zeros(self.tissue.label.size, np.complex64 if np.iscomplexobj(signal) else np.float32)
-        volume[self.index] = signal
+        if self.tissue.mixture:
+            np.add.at(volume, self.index, signal.astype(volume.dtype))
+        else:
+            volume[self.index] = signal
         return volume.reshape(self.tissue.label.shape)
 
     def white_matter_level(self, signal: np.ndarray) -> float:
         white = self.label == LABELS["WM"]
-        return float(np.abs(signal[white] if white.any() else signal).mean(dtype=float))
+        chosen = white if white.any() else slice(None)
+        return float(np.abs(signal[chosen]).mean(dtype=float) / self._fraction[chosen].mean(dtype=float))
 
     def play(self, sequence: Callable[[Samples], Sequence[np.ndarray] | np.ndarray]) -> np.ndarray:
         """One row for each image of a sequence, which must be real and smooth in b1 (so not a magnitude).
@@ -58,8 +80,7 @@ class Head:
         The pulses are played once for each tissue on a fine table of b1, however many voxels there are.
         """
         nodes = np.arange(float(self.b1.min()) - 2 * _B1_STEP, float(self.b1.max()) + 3 * _B1_STEP, _B1_STEP)
-        first = self.index[self._starts, None]
-        columns = [np.take(getattr(self.tissue, name), first).astype(float) for name in Samples._fields[:-1]]
+        columns = [self.own(name)[self._starts, None].astype(float) for name in Samples._fields[:-1]]
         images = sequence(Samples(*np.broadcast_arrays(*columns, nodes)))
         tables = np.stack(list(images), axis=-1)
 
@@ -72,7 +93,7 @@ class Head:
         return signals
 
     def decay(self, echo_time: float) -> np.ndarray:
-        return np.exp(-float(echo_time) / self.pick(self.tissue.t2star))
+        return np.exp(-float(echo_time) / self.own("t2star"))
 
     def phase(self, echo_time: float = 0.0) -> np.ndarray:
         """The unit phasor at an echo: precession, on top of a smooth receiver phase."""
@@ -90,10 +111,10 @@ class Head:
     def ssfp(self, flip: float, tr: float, increment: float) -> np.ndarray:
         """Played voxel by voxel, as the dark bands are too sharp to tabulate."""
         signal = np.empty(self.index.size, np.complex64)
-        fields = (self.tissue.t1, self.tissue.t2, self.tissue.off_resonance, self.tissue.b1)
+        fields = (self.own("t1"), self.own("t2"), self.pick(self.tissue.off_resonance), self.b1)
         for low in range(0, self.index.size, _CHUNK):
             part = slice(low, low + _CHUNK)
-            t1, t2, hz, b1 = (np.take(field, self.index[part]).astype(float) for field in fields)
+            t1, t2, hz, b1 = (field[part].astype(float) for field in fields)
             signal[part] = sequences.balanced_ssfp(
                 t1, t2, hz, b1 * np.radians(flip), tr, np.radians(increment)
             )

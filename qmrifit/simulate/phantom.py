@@ -1,30 +1,18 @@
-"""A lopsided head, defined at every point in space so that any grid and any motion can sample it."""
+"""A lopsided head or a given anatomy, and its fields, defined everywhere so that any grid can sample them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from qmrifit.simulate.grid import Grid, transform
+from qmrifit.simulate.grid import FIELD_OF_VIEW, Grid, transform
+from qmrifit.simulate.labels import Anatomy
+from qmrifit.simulate.tissues import LABELS, MYELIN_T2, PROPERTIES, TISSUES, Matter, Mixture, mix
 
 __all__ = ["LABELS", "MYELIN_T2", "Grid", "Phantom", "Tissue", "coil_shading"]
 
-LABELS = {"air": 0, "scalp": 1, "CSF": 2, "GM": 3, "WM": 4, "ventricle": 5, "deepGM": 6, "lesion": 7}
-MYELIN_T2 = 0.020
-PROPERTIES = ("pd", "t1", "t2", "t2star", "t1rho", "mt_saturation", "mwf")
-
-# Round figures of the order found at 3 T, in the order of PROPERTIES.
-_TISSUES = {
-    "air": (0, 0, 0, 0, 0, 0, 0),
-    "scalp": (75, 0.60, 0.055, 0.028, 0.060, 0.006, 0.0),
-    "CSF": (100, 3.00, 0.800, 0.200, 0.900, 0.0005, 0.0),
-    "GM": (82, 1.40, 0.095, 0.060, 0.100, 0.010, 0.03),
-    "WM": (69, 0.90, 0.070, 0.048, 0.080, 0.020, 0.14),
-    "ventricle": (100, 3.00, 0.800, 0.200, 0.900, 0.0005, 0.0),
-    "deepGM": (79, 1.15, 0.062, 0.034, 0.085, 0.013, 0.06),
-    "lesion": (88, 1.70, 0.140, 0.085, 0.150, 0.007, 0.04),
-}
-
+_ARRAY_LOOPS = 16
 _HEAD_RADII = (72.0, 91.0, 79.0)
 
 # (tissue, centre, radii) in units of the head's radii. Later ones cover earlier ones.
@@ -55,6 +43,15 @@ class Tissue:
     b1: np.ndarray  # 1 is nominal
     off_resonance: np.ndarray  # Hz
     receive: np.ndarray
+    # With partial volume: the tissues of each voxel, of which the properties above are the averages.
+    mixture: Mixture | None = None
+
+    def fraction(self, *labels: str) -> np.ndarray:
+        """The share of each voxel that these keys of LABELS fill."""
+        numbers = [LABELS[label] for label in labels]
+        if (mixture := self.mixture) is None:
+            return np.isin(self.label, numbers).astype(np.float32)
+        return mixture.total(mixture.fraction * np.isin(mixture.label, numbers), self.label.shape)
 
 
 def _in_head_units(points: np.ndarray, size: float = 1.0) -> np.ndarray:
@@ -99,9 +96,23 @@ def coil_shading(points: np.ndarray, spread: float, direction: Sequence[float]) 
     return np.exp(spread * (0.7 * slope + 0.4 * (x**2 + y**2 + z**2 - 0.6)))
 
 
+def _array_shading(points: np.ndarray) -> np.ndarray:
+    """The root sum of squares of a helmet of loops, open at the neck. It is 1 in the middle of the head."""
+    scaled, total = _in_head_units(points), np.zeros(points.shape[1:], np.float32)
+    distance, radius = 1.45, 0.5
+    for loop in range(_ARRAY_LOOPS):
+        height, turn = 1 - 1.5 * (loop + 0.5) / _ARRAY_LOOPS, 2.4 * loop
+        across = math.sqrt(1 - height**2)
+        centre = [distance * axis for axis in (across * math.cos(turn), across * math.sin(turn), height)]
+        # On a loop's axis the field falls as (radius² + distance²) to the power of 3/2.
+        falloff = (radius**2 + distance**2) / (radius**2 + _distance_squared(scaled, centre))
+        total += falloff * falloff * falloff
+    return np.sqrt(total / _ARRAY_LOOPS)
+
+
 @dataclass(frozen=True)
 class Phantom:
-    """The head and its fields. Each tissue is uniform, and no voxel mixes two.
+    """The head and its fields. Each tissue is uniform.
 
     The transmit field and the off-resonance move with the head, which shapes them.
     The receive sensitivity stays with the scanner.
@@ -112,35 +123,78 @@ class Phantom:
     receive_spread: float = 0.0
     variation: float = 0.0  # relative SD between participants of each tissue property but pd
     seed: int = 0  # which participant
+    anatomy: Anatomy | None = None  # takes the place of the lopsided head
+    partial_volume: bool = False  # whether the lopsided head's voxels mix tissues, as an anatomy's always do
+    surface_array: float = 0.0  # an exponent: at 1 the cortex is nearly twice as bright as the middle
+
+    @property
+    def field_of_view(self) -> np.ndarray:
+        return self.anatomy.field_of_view if self.anatomy else np.array(FIELD_OF_VIEW)
+
+    def grid(self, shape: Sequence[int], orientation: str = "RAS", tilt_deg: float = 0.0) -> Grid:
+        """A grid that covers it."""
+        middle = self.anatomy.middle.tolist() if self.anatomy else (0, 0, 0)
+        return Grid.head(shape, orientation, tilt_deg, self.field_of_view.tolist(), middle)
 
     def sample(self, grid: Grid, motion: np.ndarray | None = None) -> Tissue:
-        """The truth at the voxel centres. `motion` takes each point of the head to its new place."""
-        return self.at(grid.points(), motion)
+        """The truth in the voxels. `motion` takes each point of the head to its new place."""
+        return self.at(grid.points(), motion, grid)
 
-    def at(self, points: np.ndarray, motion: np.ndarray | None = None) -> Tissue:
-        """The truth at world coordinates of shape (3, ...)."""
+    def at(self, points: np.ndarray, motion: np.ndarray | None = None, voxels: Grid | None = None) -> Tissue:
+        """The truth at world coordinates of shape (3, ...), or in `voxels` like a grid's around them."""
         rng = np.random.default_rng(self.seed)
-        table = np.array([_TISSUES[name] for name in LABELS], dtype=np.float32)
+        matters = self.anatomy.table if self.anatomy else [TISSUES[name] for name in LABELS]
+        table = np.array([matter[1:] for matter in matters], dtype=np.float32)
         table[:, 1:] *= np.exp(self.variation * rng.standard_normal(table[:, 1:].shape))
         size = 1 + float(np.clip(0.5 * self.variation * rng.standard_normal(), -0.05, 0.05))
 
-        at_rest = points if motion is None else transform(np.linalg.inv(motion), points)
-        label = _labels(_in_head_units(at_rest, size))
+        def rows_at(places: np.ndarray) -> np.ndarray:
+            return self.anatomy.rows_at(places) if self.anatomy else _labels(_in_head_units(places, size))
+
+        back = np.eye(4) if motion is None else np.linalg.inv(motion)
+        at_rest, shape = points if motion is None else transform(back, points), points.shape[1:]
+        if voxels and (self.anatomy or self.partial_volume):
+            edges = (back @ voxels.affine)[:3, :3]
+            fine = self.anatomy and np.linalg.norm(edges, axis=0).max() < 1.4 * self.anatomy.voxel_size
+            varied = [Matter(matter.label, *row) for matter, row in zip(matters, table.tolist())]
+            mixture = mix(rows_at, varied, at_rest, edges, side=2 if fine else 3)
+            label, properties = mixture.commonest_label(shape), mixture.averages(shape)
+        else:
+            mixture, rows = None, rows_at(at_rest)
+            label = np.array([LABELS[matter.label] for matter in matters], np.uint8)[rows]
+            properties = {name: column[rows] for name, column in zip(PROPERTIES, table.T)}
         return Tissue(
             label=label,
-            **{name: column[label] for name, column in zip(PROPERTIES, table.T)},
+            **properties,
             b1=self.b1(at_rest),
             off_resonance=self.off_resonance(at_rest),
-            receive=coil_shading(points, self.receive_spread, (0.36, -0.80, 0.48)),
+            receive=self.receive(points),
+            mixture=mixture,
         )
 
+    @property
+    def _size(self) -> float:
+        return self.anatomy.size if self.anatomy else 1.0
+
+    def receive(self, points: np.ndarray) -> np.ndarray:
+        shading = coil_shading(points / self._size, self.receive_spread, (0.36, -0.80, 0.48))
+        return (
+            shading * _array_shading(points / self._size) ** self.surface_array
+            if self.surface_array
+            else shading
+        )
+
+    def centrality(self, points: np.ndarray) -> np.ndarray:
+        """1 in the middle of the head, and about 0.1 at the scalp."""
+        return np.exp(-2 * _distance_squared(_in_head_units(points, self._size), (0, 0, 0)))
+
     def b1(self, points: np.ndarray) -> np.ndarray:
-        x, y, z = _in_head_units(points)
+        x, y, z = _in_head_units(points, self._size)
         dome = 0.7 - 0.9 * (x**2 + y**2 + z**2) + 0.60 * x - 0.40 * y + 0.35 * z
         # The floor lies outside the head, and keeps the corners of the image positive.
         return 1 + self.b1_spread * np.maximum(dome, -1.6)
 
     def off_resonance(self, points: np.ndarray) -> np.ndarray:
-        x, y, z = scaled = _in_head_units(points)
+        x, y, z = scaled = _in_head_units(points, self._size)
         sinus = np.exp(-4 * _distance_squared(scaled, (0.1, 0.7, -0.5)))
         return self.off_resonance_hz * (0.88 * sinus + 0.28 * x + 0.10 * y - 0.15 * z - 0.07)

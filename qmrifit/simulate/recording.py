@@ -68,7 +68,7 @@ class Scan:
     grid: Grid
     tissue: Tissue  # with the head at rest and undistorted
     gain: float
-    sigma: float  # SD of the noise in each of the real and imaginary parts
+    sigma: float  # SD of the noise in each of the real and imaginary parts, where the g-factor is 1
     files: list[Path] = field(default_factory=list)  # the images; each has a sidecar beside it
 
 
@@ -86,16 +86,22 @@ class Recorder:
         phantom: Phantom | None = None,
         dtype: DTypeLike = np.float32,
         compress: bool = True,
+        voxel_size: float | None = None,
+        g_factor: float = 1.0,
     ) -> None:
         self.root = Path(root)
         self.participant, self.session = participant, session
-        self.snr, self.seed = snr, seed
+        self.snr, self.seed, self.g_factor = snr, seed, g_factor
         self.phantom = phantom or Phantom()
         self.dtype = np.dtype(dtype)
         self.extension = ".nii.gz" if compress else ".nii"
-        self.grid = Grid.head(shape)
+        if voxel_size:
+            shape = np.maximum(np.rint(self.phantom.field_of_view / voxel_size), 2).astype(int).tolist()
+        self.grid = self.phantom.grid(shape)
         # Sagittal and oblique, so that only the affines can match it to the anatomy.
-        self.coarse_grid = Grid.head([round(2 * size / 3) for size in reversed(shape)], "SPL", tilt_deg=5.0)
+        self.coarse_grid = self.phantom.grid(
+            [round(2 * size / 3) for size in reversed(shape)], "SPL", tilt_deg=5.0
+        )
         self._heads: dict[Grid, Head] = {}
         self._flip_indices: dict[Path, dict[str, range]] = {}
         export.describe(self.root, "Simulated quantitative MRI")
@@ -158,6 +164,8 @@ class Recorder:
         # Seeded by name, so that an image does not depend on what was scanned before it.
         rng = np.random.default_rng([self.seed, zlib.crc32(stem.name.encode())])
         noise = rng.standard_normal((*image.shape, 2), dtype=np.float32).view(np.complex64)[..., 0]
+        if self.g_factor != 1:
+            noise = noise * (1 + (self.g_factor - 1) * self.phantom.centrality(scan.grid.points()))
         return image + np.float32(scan.sigma) * noise
 
     def _record(
