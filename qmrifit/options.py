@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from qmrifit.bids.fields import current_key
-from qmrifit.bids.grouping import FAMILIES
 from qmrifit.bids.names import LABEL, current_suffix
 from qmrifit.bids.text import read_text
 from qmrifit.errors import CollectionError, UsageError
@@ -182,11 +181,6 @@ def _assignments(key: str, value: Any) -> dict[str, dict[str, Any]]:
             if known is None:
                 raise UsageError(
                     f"--set {name}: qmrifit reads no sidecar field called {setting}. Check the spelling."
-                )
-            others = ("UNIT1", "TB1map", "T1map", "phasediff", "phase1", "phase2", "magnitude1", "magnitude2")
-            if target not in (*FAMILIES, *others) and not known.startswith("SpinLock"):
-                raise UsageError(
-                    f"--set {name}: {target} is not one of the suffixes {', '.join([*FAMILIES, *others])}."
                 )
             setting = known
         result.setdefault(target, {})[setting] = list(item) if isinstance(item, tuple) else item

@@ -23,7 +23,6 @@ _SHORT_KEYS = {
 _KEYS = {*ENTITY_ORDER, "suffix", "datatype", "extension"}
 # How PyBIDS prints "absent" and "present".
 _WILDCARDS = {"Query.NONE": None, "<Query.NONE: 1>": None, "Query.ANY": "*", "<Query.ANY: 2>": "*"}
-_OWN_SUFFIXES = {suffix.lower(): suffix for suffix in (*FAMILIES, "UNIT1", "TB1map", "phasediff")}
 _NIPREPS_QUERIES = ("t1w", "t2w", "flair", "bold", "sbref", "roi")
 Query = Mapping[str, list[Any]]
 Filters = Mapping[str, Query]
@@ -58,18 +57,23 @@ def read_filters(path: Path) -> Filters:
 def _guess(suffix: str) -> str:
     from difflib import get_close_matches
 
-    close = get_close_matches(suffix.lower(), _OWN_SUFFIXES, n=1)
-    return f" Did you mean {_OWN_SUFFIXES[close[0]]}?" if close else ""
+    close = get_close_matches(suffix.lower(), _own_suffixes(), n=1)
+    return f" Did you mean {_own_suffixes()[close[0]]}?" if close else ""
 
 
 def _exists(suffix: str, files: Sequence[BidsFile]) -> bool:
     """Whether qmrifit, the dataset or BIDS has the suffix. A filter may be shared with other programs."""
     wanted = current_suffix(suffix).lower()
-    if wanted in (*_OWN_SUFFIXES, *_NIPREPS_QUERIES, *(file.name.suffix.lower() for file in files)):
+    if wanted in (*_own_suffixes(), *_NIPREPS_QUERIES, *(file.name.suffix.lower() for file in files)):
         return True
     from bidsschematools.schema import load_schema
 
     return any(wanted == item["value"].lower() for item in load_schema().objects.suffixes.values())
+
+
+def _own_suffixes() -> dict[str, str]:
+    suffixes = (suffix for naming in FAMILIES.values() for suffix in naming.suffixes)
+    return {suffix.lower(): suffix for suffix in (*FAMILIES, *suffixes, "TB1map")}
 
 
 def idle_queries(filters: Filters, files: Sequence[BidsFile]) -> Iterator[str]:
@@ -84,7 +88,7 @@ def idle_queries(filters: Filters, files: Sequence[BidsFile]) -> Iterator[str]:
                     f'The filter\'s query "{name}" is for the suffix "{suffix}", which neither BIDS nor the '
                     f"dataset has.{_guess(suffix)} Correct it in the --bids-filter-file."
                 )
-        known = ("*", *DATATYPES, *_OWN_SUFFIXES, *_NIPREPS_QUERIES)
+        known = ("*", *DATATYPES, *_own_suffixes(), *_NIPREPS_QUERIES)
         if current_suffix(name).lower() not in known and "suffix" not in query:
             yield f'The filter\'s query "{name}" names no suffix, and has no effect.{_guess(name)}'
         elif {_verdict(name, query, file) for file in files if family_of(file.name)} - {None} == {False}:
