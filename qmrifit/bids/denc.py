@@ -30,10 +30,8 @@ _STEP = re.compile(r"\[(\d{1,6})\]|([A-Za-z_]\w*)")
 _OPTIONAL_KEYS = ("t_o", "t_dur", "pol")
 
 
-def _is_header(names: Sequence[str]) -> bool:
-    """A title may have a word of one letter in it, but not mostly such words."""
-    known = sum(name in _COLUMNS or bool(_SUBSTITUTION.fullmatch(name)) for name in names)
-    return known >= 2 or (known == 1 and sum(map(bool, names)) <= 2 and " " not in "".join(names))
+def _count_known(names: Sequence[str]) -> int:
+    return sum(name in _COLUMNS or bool(_SUBSTITUTION.fullmatch(name)) for name in names)
 
 
 def _indices(table: Table, name: str) -> np.ndarray:
@@ -156,7 +154,7 @@ def read_denc(dataset: Dataset, image: BidsFile, notes: Notes) -> Encoding | Non
             notes.warn(f"{sources[-1]} is not used, because no _denc.tsv applies to the image.")
         return None
     expected = f"columns such as {', '.join(_COLUMNS)}"
-    table = Table(dataset.root / table_file.path, table_file.path, _is_header, expected)
+    table = Table(dataset.root / table_file.path, table_file.path, _count_known, expected)
     if not table.size:
         raise table.refuse("it has no rows. Give one for each volume or slice.")
     contents = ((path, read_json(dataset.root / path, path)) for path in reversed(sources))

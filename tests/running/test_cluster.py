@@ -111,6 +111,24 @@ def test_a_killed_workers_participants_run_again(dask, study, out):
     dask.add_workers(1)
 
 
+def test_workers_write_nothing_once_the_command_is_killed(dask, study, out):
+    def states(dask_worker):
+        return [task.state for task in dask_worker.state.executing]
+
+    def running():
+        return [state for found in dask.client.run(states).values() for state in found]
+
+    words = [sys.executable, "-m", "qmrifit", study[0], out, "participant", "--scheduler", dask.address]
+    with held(out, ["01"]), subprocess.Popen([*words, "--participant-label", "01"]) as run:
+        try:
+            wait_for(running)
+        finally:
+            run.kill()
+        wait_for(lambda: running() == ["cancelled"])
+    wait_for(lambda: not running())
+    assert not (out / "sub-01").exists()
+
+
 def test_a_worker_of_another_version_is_refused(dask, study, out):
     def pretend(version):
         import qmrifit.version
