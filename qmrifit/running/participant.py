@@ -17,7 +17,7 @@ from qmrifit.engine.resources import allowed_cores, allowed_memory_mb
 from qmrifit.engine.threads import Threads
 from qmrifit.errors import CollectionError
 from qmrifit.images.volume import Storage
-from qmrifit.methods.registry import METHODS
+from qmrifit.methods.registry import METHODS, resolve_method
 from qmrifit.options import Options
 from qmrifit.report.methods_text import write_methods_text
 from qmrifit.running.journal import Journal
@@ -132,6 +132,8 @@ class _Runner:
         except CollectionError as error:
             messages = [str(error)]
             self.failed.add(job)
+            if self._is_dispensable(job):
+                self.warn(f"{job.method} is left out. {messages.pop()}")
         except (OSError, MemoryError) as error:
             cause = (
                 _explain(error, self.out_dir)
@@ -150,10 +152,15 @@ class _Runner:
             self.fail(Problem(job.participant, job.session, tuple(job.files), message, (job.method,)))
         advance(1.0)
 
+    def _is_dispensable(self, job: Job) -> bool:
+        """An addition that nobody asked for, beside other work, is no failure if the data do not suit it."""
+        asked = job.method in (*map(resolve_method, self.options.method), self.options.b1)
+        return job.addition and not asked and not all(other.addition for other in self.plan.jobs)
+
     def _run_job(self, job: Job, advance: Callable[[float], None]) -> list[str]:
         """Returns why some of its maps are missing, if any are."""
         for role, source in job.needs.items():
-            if source.job in self.failed:
+            if source.job in self.failed and not source.optional:
                 cure = ", or fit uncorrected with --b1 none" if role == "B1" else ""
                 raise CollectionError(
                     f"{job.files[0]}: {job.method} needs {source.input.path}, which failed. "
@@ -162,8 +169,11 @@ class _Runner:
         absent = [
             role
             for role, source in job.needs.items()
-            if source.optional and not (self.out_dir / source.input.path).exists()
+            if source.optional
+            and (source.job in self.failed or not (self.out_dir / source.input.path).exists())
         ]
+        if "B1" in absent:
+            job.notes.warn(f"The maps are uncorrected for B1+: {job.needs['B1'].input.path} failed.")
         job = replace(job, needs={role: source for role, source in job.needs.items() if role not in absent})
         checksums = records.checksum_inputs(job, self.roots, self.threads)
         fingerprint = records.fingerprint(job, self.options, checksums)
