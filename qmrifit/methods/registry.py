@@ -58,7 +58,22 @@ def resolve_method(name: str, known: Mapping[str, Any] = METHODS) -> str:
     for method in known:
         if plain(method) == plain(name):
             return method
-    raise UsageError(f"There is no method {name!r}. The methods are {', '.join(METHODS)}.")
+    raise UsageError(f"There is no method {name!r}. {_meant(name)}The methods are {', '.join(METHODS)}.")
+
+
+def _meant(name: str) -> str:
+    """For the suffix of a collection or a map that was given for a method, or a name that is mistyped."""
+    from difflib import get_close_matches
+
+    family = "mp2rage" if name.lower() == "unit1" else name.lower()
+    if fitting := [method for stage in STAGES if stage.family.lower() == family for method in stage.names]:
+        return f"{name} is a kind of scan; for that, use {' or '.join(dict.fromkeys(fitting))}. "
+    words = {method.name: re.findall(r"\w+", method.writes.lower()) for method in METHODS.values()}
+    writing = [method for method in METHODS if name.lower() in words[method]]
+    if writing and name.lower().endswith(("map", "sat")):
+        return f"{name} is a map; for that, use {' or '.join(writing)}. "
+    close = get_close_matches(name.upper(), METHODS, n=1)
+    return f"Did you mean {close[0]}? " if close else ""
 
 
 def resolve_settings(given: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
