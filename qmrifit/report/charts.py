@@ -124,9 +124,17 @@ def voxel_curve(curves: Mapping[str, Any], voxel: Mapping[str, Any]) -> Markup:
     return _svg("Measured and fitted signal of one voxel", 370, 226, parts)
 
 
-def distribution(points: Sequence[tuple[str, float, bool]], title: str) -> Markup:
-    """A dot for each (name, value, whether it is an outlier), over the box of the quartiles."""
-    values = [value for _, value, _ in points]
+@dataclass(frozen=True)
+class Point:
+    name: str
+    value: float
+    outlier: bool
+    link: str
+
+
+def distribution(points: Sequence[Point], title: str) -> Markup:
+    """A dot for each scan, over the box of the quartiles."""
+    values = [point.value for point in points]
     lower, median, upper = map(float, np.percentile(values, (25, 50, 75)))
     # At least 5 % either way, so that close agreement looks close.
     axis = _Axis.around([*values, 0.95 * median, 1.05 * median], 24, 496)
@@ -135,8 +143,9 @@ def distribution(points: Sequence[tuple[str, float, bool]], title: str) -> Marku
         _line(axis(median), 2, axis(median), 30),
         *_bottom_axis(axis, 32, 7),
     ]
-    for index, (name, value, outlier) in enumerate(points):
+    for index, point in enumerate(points):
         y = round(7 + 18 * ((0.5 + 0.618 * index) % 1), 1)
-        colour = "#d1341f" if outlier else "#0072b2b0"
-        parts.append(_dot(axis(value), y, colour, f"{name}: {number(value)}", 4 if outlier else 3.2))
+        colour, radius = ("#d1341f", 4) if point.outlier else ("#0072b2b0", 3.2)
+        dot = _dot(axis(point.value), y, colour, f"{point.name}: {number(point.value)}", radius)
+        parts.append(Markup('<a href="{}">{}</a>').format(point.link, dot))
     return _svg(title, 520, 50, parts)

@@ -1,5 +1,6 @@
 """Colour scales: which colours and which range suit a map."""
 
+import runpy
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
@@ -9,19 +10,21 @@ import numpy as np
 
 from qmrifit.engine import status
 
-# The consensus for relaxometry: a rate takes the colours of its time, reversed.
-_BY_SUFFIX = {
+# The consensus for relaxometry: a rate takes the colours of its time, reversed. Other maps are grey.
+_BY_QUANTITY = {
     "T1map": "lipari",
     "R1map": "lipari_r",
     **dict.fromkeys(("T2map", "T2starmap", "T1rho"), "navia"),
     **dict.fromkeys(("R2map", "R2starmap"), "navia_r"),
-    **dict.fromkeys(("MTRmap", "MTsat", "MWFmap", "RefocusingAngle", "RB1map"), "batlow"),
+    **dict.fromkeys(("MTRmap", "MTsat", "ihMTR", "MPFmap", "MTVmap", "MWFmap"), "batlow"),
+    **dict.fromkeys(("RefocusingAngle", "RB1map", "mk", "ak", "rk", "mkt"), "batlow"),
     **dict.fromkeys(("TB1map", "fieldmap", "B0map"), "vik"),
 }
-_NEUTRAL = {"TB1map": 100.0, "fieldmap": 0.0, "B0map": 0.0}
-# Fat, at up to 100 %, would leave no colours for myelin.
-_FIXED = {"MWFmap": (0.0, 30.0), "FA": (0.0, 1.0)}
-# The scales of all other maps start at 0.
+_ERROR_KINDS = ("stderr", "rmse", "noise")
+# The middle of a symmetric scale, and the least that it spans either way.
+_CENTRED = {"TB1map": (100.0, 10.0), "fieldmap": (0.0, 10.0), "B0map": (0.0, 10.0), "Chimap": (0.0, 0.05)}
+_FIXED = {"FA": (0.0, 1.0)}
+# The scales of other positive maps start at 0.
 _OFF_ZERO = ("UNIT1", "RB1map", "RefocusingAngle")
 STATUS_COLOURS = {
     status.OUTSIDE_MASK: "#000000",
@@ -42,12 +45,18 @@ def colour_table(name: str) -> np.ndarray:
         return np.repeat(np.arange(256, dtype=np.uint8)[:, None], 3, axis=1)
     if name.endswith("_r"):
         return colour_table(name.removesuffix("_r"))[::-1]
-    # Importing cmcrameri would import pyplot, which takes longer than the whole page.
-    package = find_spec("cmcrameri")
-    assert package and package.origin
-    return (
-        (255 * np.loadtxt(Path(package.origin).with_name("cmaps") / f"{name}.txt")).round().astype(np.uint8)
-    )
+    # Importing cmap reads its whole catalogue, so the table's own file is read where it is found.
+    package = find_spec("cmap")
+    path = Path((package and package.origin) or "").parent / "data" / "crameri" / f"{name}.py"
+    if package and path.is_file():
+        table = np.array(runpy.run_path(str(path))[name])
+    elif not package and (older := find_spec("cmcrameri")):
+        table = np.loadtxt(Path(older.origin or "").with_name("cmaps") / f"{name}.txt")
+    else:
+        from cmap import Colormap
+
+        table = Colormap(f"crameri:{name}").lut(256)[:, :3]
+    return (255 * table).round().astype(np.uint8)
 
 
 @dataclass(frozen=True)
@@ -58,28 +67,38 @@ class Scale:
 
     def paint(self, values: np.ndarray, shown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Indices into a palette, and the palette. Its first entry is black, for voxels not shown."""
-        share = (np.clip(np.nan_to_num(values), self.low, self.high) - self.low) / (self.high - self.low)
-        indices = np.where(shown, 1 + (254 * share).round(), 0).astype(np.uint8)
+        levels = (np.clip(values, self.low, self.high) - self.low) / (self.high - self.low) * 254 + 1.5
         palette = colour_table(self.colours).copy()
         palette[0] = 0
-        return indices, palette
+        return levels.astype(np.uint8) * shown, palette
 
 
-def choose_scale(suffix: str, kind: str, sample: np.ndarray) -> Scale:
+def percentiles(values: np.ndarray, *percents: float) -> list[float]:
+    """As NumPy's, which takes several times as long as sorting does."""
+    places = np.array(percents) / 100 * (values.size - 1)
+    return np.interp(places, np.arange(values.size), np.sort(values)).tolist()
+
+
+def choose_scale(quantity: str, kind: str, sample: np.ndarray) -> Scale:
     """A range that spends its colours on tissue, not on the long tail of fluid and noise."""
-    colours = "acton" if kind in ("stderr", "rmse") else _BY_SUFFIX.get(suffix, "grey")
-    if kind == "map" and suffix in _FIXED:
-        return Scale(colours, *_FIXED[suffix])
+    if kind in _ERROR_KINDS:
+        colours, quantity = "acton", ""
+    else:
+        colours = _BY_QUANTITY.get(quantity, "grey")
+    if quantity in _FIXED:
+        return Scale(colours, *_FIXED[quantity])
     if sample.size == 0:
         return Scale(colours, 0.0, 1.0)
-    least, lower, median, upper, most = map(float, np.percentile(sample, (1, 25, 50, 75, 99)))
-    if kind == "map" and suffix in _NEUTRAL:
-        centre = _NEUTRAL[suffix]
-        reach = max(most - centre, centre - least, 10.0)
+    least, tenth, lower, median, upper, most = percentiles(sample, 1, 10, 25, 50, 75, 99)
+    if kind == "backdrop" and most > min(0.0, least):
+        return Scale(colours, min(0.0, least), most)
+    if quantity in _CENTRED:
+        centre, narrowest = _CENTRED[quantity]
+        reach = max(most - centre, centre - least, narrowest)
         return Scale(colours, centre - reach, centre + reach)
     reach = max(2 * (upper - lower), abs(median))
     low, high = max(least, lower - reach), min(most, upper + reach)
-    if high > 0 and (kind != "map" or suffix not in _OFF_ZERO):
+    if tenth >= 0 and high > 0 and quantity not in _OFF_ZERO:
         return Scale(colours, 0.0, 1.05 * high)
     # Without a margin, the rounding errors of a uniform map would fill the whole scale.
     margin = max(0.05 * abs(median), 0.02 * (high - low)) or 0.5
@@ -87,4 +106,6 @@ def choose_scale(suffix: str, kind: str, sample: np.ndarray) -> Scale:
 
 
 def status_palette() -> np.ndarray:
-    return np.array([list(bytes.fromhex(colour[1:])) for colour in STATUS_COLOURS.values()], np.uint8)
+    """A code that has no colour of its own is white."""
+    colours = (STATUS_COLOURS.get(code, "#ffffff") for code in range(max(status.LABELS) + 1))
+    return np.array([list(bytes.fromhex(colour[1:])) for colour in colours], np.uint8)

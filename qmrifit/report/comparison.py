@@ -10,6 +10,7 @@ import numpy as np
 from qmrifit.report.fits import Fit
 from qmrifit.report.measures import Row
 from qmrifit.report.pages import plain
+from qmrifit.report.regions import TISSUES
 
 # Iglewicz and Hoaglin's limit for the modified z-score, and the SD of a normal distribution over its MAD.
 _Z_LIMIT, _SD_PER_MAD = 3.5, 1.4826
@@ -37,6 +38,8 @@ class Outlier:
     value: float
     usual: float
     units: str
+    # Whether it speaks for the whole scan, and not for one small region.
+    decisive: bool = True
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,19 @@ def distributions(rows: Iterable[Row]) -> list[Distribution]:
     for row in rows:
         if row["median"] is not None:
             entities = [pair for pair in row["entities"].split("_") if pair and not pair.startswith("run-")]
-            region = f"{row['region']} ({row['segmentation']})" if "segmentation" in row else ""
-            groups[" ".join([row["suffix"], *entities]), row["method"], region, row["units"]].append(row)
+            groups[" ".join([row["suffix"], *entities]), row["method"], _region(row), row["units"]].append(
+                row
+            )
     return [
         Distribution(*key, members, float(np.median([row["median"] for row in members])))
         for key, members in sorted(groups.items())
     ]
+
+
+def _region(row: Row) -> str:
+    if "segmentation" not in row:
+        return ""
+    return row["region"] if row["segmentation"] == TISSUES else f"{row['region']} ({row['segmentation']})"
 
 
 def _far(values: Sequence[float], least: float) -> np.ndarray:
@@ -75,31 +85,58 @@ def _far(values: Sequence[float], least: float) -> np.ndarray:
     return (distances > limit) & (len(values) >= _FEWEST)
 
 
-def mark_outliers(groups: Iterable[Distribution]) -> list[Outlier]:
-    """Sets each row's `outlier`. Also finds the fits whose residual is unusually high."""
-    found: dict[tuple[str, str], Outlier] = {}
+def mark_outliers(groups: Sequence[Distribution]) -> dict[str, list[Outlier]]:
+    """Sets each row's `outlier`. Returns what is unusual in each scan, a high residual included."""
     for group in groups:
-        rows = group.rows
-        # The scale of a map in arbitrary units follows the receiver's gain.
-        if group.units != "arbitrary" and len(rows) >= _FEWEST:
-            spread = float(np.median([row["iqr"] for row in rows]))
-            # A field's median lies near 0, where a relative difference says nothing.
-            share = 0.05 if len(rows) >= _LARGE_GROUP else 0.15
-            least = max(share * abs(group.median), spread if group.units == "Hz" else 0.0)
-            title = f"{group.title} ({group.method})" + (f" in {group.region}" if group.region else "")
-            for row, far in zip(rows, _far([row["median"] for row in rows], least)):
-                row["outlier"] = bool(far)
-                if far:
-                    found[scan_name(row), title] = Outlier(
-                        row, title, row["median"], group.median, group.units
-                    )
-        judged = [row for row in rows if row.get("relative_rmse") is not None]
-        if misfits := [100 * row["relative_rmse"] for row in judged]:
-            usual, title = float(np.median(misfits)), f"Residual of {group.method}"
-            for row, misfit, far in zip(judged, misfits, _far(misfits, max(0.5 * usual, 0.1))):
-                if far and misfit > usual:
-                    found[scan_name(row), title] = Outlier(row, title, misfit, usual, "% of the peak")
-    return [found[key] for key in sorted(found)]
+        _mark(group)
+    # A whole map's median follows the share of scalp and neck in it, so tissue has the last word.
+    by_tissue: dict[str, bool] = defaultdict(bool)
+    for row in (row for group in groups for row in group.rows if _is_solid_tissue(row) and "outlier" in row):
+        by_tissue[row["path"]] |= row["outlier"]
+    found: dict[str, dict[str, Outlier]] = defaultdict(dict)
+    for group in groups:
+        title = f"{group.title} ({group.method})" + (f" in {group.region}" if group.region else "")
+        unusual = _poor_fits(group)
+        for row in group.rows:
+            if not group.region and row["path"] in by_tissue:
+                row["outlier"] = by_tissue[row["path"]]
+            elif row.get("outlier"):
+                decisive = not group.region or _is_solid_tissue(row)
+                unusual.append(Outlier(row, title, row["median"], group.median, group.units, decisive))
+        for item in unusual:
+            found[scan_name(item.row)][item.title] = item
+    return {scan: [found[scan][title] for title in sorted(found[scan])] for scan in sorted(found)}
+
+
+def _is_solid_tissue(row: Row) -> bool:
+    return row.get("segmentation") == TISSUES and row["region"] in ("GM", "WM")
+
+
+def _mark(group: Distribution) -> None:
+    rows = group.rows
+    # The scale of a map in arbitrary units follows the receiver's gain.
+    if group.units == "arbitrary" or len(rows) < _FEWEST:
+        return
+    share = 0.05 if len(rows) >= _LARGE_GROUP else 0.15
+    least = share * abs(group.median)
+    # The median of a field or of susceptibility lies near 0, where a relative difference says nothing.
+    if group.units in ("Hz", "ppm"):
+        least = max(least, float(np.median([row["iqr"] for row in rows])))
+    for row, far in zip(rows, _far([row["median"] for row in rows], least)):
+        row["outlier"] = bool(far)
+
+
+def _poor_fits(group: Distribution) -> list[Outlier]:
+    judged = [row for row in group.rows if row.get("relative_rmse") is not None]
+    if not judged:
+        return []
+    misfits = [100 * row["relative_rmse"] for row in judged]
+    usual = float(np.median(misfits))
+    return [
+        Outlier(row, f"Residual of {group.method}", misfit, usual, "% of the peak")
+        for row, misfit, far in zip(judged, misfits, _far(misfits, max(0.5 * usual, 0.1)))
+        if far and misfit > usual
+    ]
 
 
 def protocol_of(fit: Fit, geometry: Mapping[str, Any]) -> dict[str, str]:

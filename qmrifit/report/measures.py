@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from qmrifit.engine import status
+from qmrifit.errors import CollectionError
+from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Storage, Stored
-from qmrifit.report.fits import Fit, has_estimate
+from qmrifit.report.fits import Fit, MapEntry, has_estimate
 from qmrifit.report.regions import Segmentation
 
 Row = dict[str, Any]
@@ -16,49 +18,65 @@ WHOLE = "all"
 
 
 def measure_fit(
-    fit: Fit, segmentations: Sequence[Segmentation], new_storage: Callable[[], Storage]
+    fit: Fit,
+    segmentations: Sequence[Segmentation],
+    new_storage: Callable[[], Storage],
+    fail: Callable[[str], None],
 ) -> tuple[list[Row], dict[str, Any]]:
-    """The rows, and the geometry of the maps as protocol parameters."""
+    """The rows, and the geometry of the maps as protocol parameters. `fail` hears of unusable regions."""
     rows: list[Row] = []
     geometry: dict[str, Any] = {}
     with new_storage() as kept:
         status_map = fit.status_map(kept)
-        # A fit's maps share their grid, so each segmentation is resampled once.
-        placed = [item.on(status_map.grid, kept) for item in segmentations] if status_map else []
-        for output in fit.outputs("map"):
+        placed: list[tuple[Segmentation, Stored]] = []
+        last_grid = None
+        for output in fit.maps():
             if output["suffix"] in ("colFA", "T2spectrum"):
                 continue
-            units = fit.units(output)
-            shared = {
-                "participant_id": f"sub-{fit.record['participant']}",
-                "session_id": fit.record["session"] and f"ses-{fit.record['session']}",
-                "suffix": output["suffix"],
-                "method": fit.method,
-                "units": units,
-                "entities": "_".join(
-                    fit.entities("sub", "ses") + [f"desc-{output['desc']}"] * bool(output["desc"])
-                ),
-                "b1_corrected": "B1" in fit.record["needs"],
-                "n_warnings": len(fit.record["warnings"]),
-                "path": output["path"],
-            }
+            shared = _describe(fit, output)
             with new_storage() as storage:
                 volume, *others = fit.read(output, storage)
                 if others:
                     continue
-                grid = volume.grid
+                grid, units = volume.grid, shared["units"]
                 geometry = geometry or {
                     "Matrix": list(grid.shape),
                     "VoxelSize": grid.spacing.round(2).tolist(),
                 }
+                # A fit's maps share their grid as a rule, so each segmentation is placed once.
+                if not (last_grid and last_grid.matches(grid)):
+                    placed, last_grid = list(_place(segmentations, fit, grid, kept, fail)), grid
                 codes = status_map if status_map and status_map.grid.matches(grid) else None
                 whole = {"region": WHOLE, "relative_rmse": fit.record["quality"].get("relative_rmse")}
                 rows.append(shared | whole | _whole(volume, codes, units))
-                for index, item in enumerate(segmentations):
-                    labels = placed[index] if codes else item.on(grid, storage)
-                    rows += [shared | row for row in _by_region(volume, codes, units, labels, item)]
+                for segmentation, labels in placed:
+                    rows += [shared | row for row in _by_region(volume, codes, units, labels, segmentation)]
                 del volume  # Before the next one is read.
     return rows, geometry
+
+
+def _describe(fit: Fit, output: MapEntry) -> Row:
+    return {
+        "participant_id": f"sub-{fit.record['participant']}",
+        "session_id": fit.record["session"] and f"ses-{fit.record['session']}",
+        "suffix": output["suffix"],
+        "method": fit.method,
+        "units": fit.units(output),
+        "entities": "_".join(fit.map_entities(output)),
+        "b1_corrected": "B1" in fit.record["needs"],
+        "n_warnings": len(fit.warnings(output)),
+        "path": output["path"],
+    }
+
+
+def _place(
+    segmentations: Sequence[Segmentation], fit: Fit, grid: Grid, storage: Storage, fail: Callable[[str], None]
+) -> Iterator[tuple[Segmentation, Stored]]:
+    for segmentation in segmentations:
+        try:
+            yield segmentation, segmentation.place(fit, grid, storage)
+        except CollectionError as error:
+            fail(str(error))
 
 
 def _slabs(

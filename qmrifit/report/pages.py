@@ -1,19 +1,25 @@
 """Fills the HTML templates."""
 
+import json
+import shlex
+import time
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from qmrifit.atomic import write_file
+from qmrifit.options import Options
+from qmrifit.report.charts import number
 from qmrifit.version import __version__
 
 TEMPLATES = Path(__file__).with_name("templates")
 _SYMBOLS = {"percent": "%", "degrees": "°", "mm^2/s": "mm²/s", "arbitrary": "", "1": ""}
+# Options that say where and how fast to run. They change no result, and a worker has its own.
+_RESOURCES = ("nprocs", "omp_nthreads", "mem", "scheduler", "slurm", "work_dir")
 
 
 def write_page(path: Path, template: str, **context: Any) -> None:
     import jinja2
-
-    from qmrifit.report.charts import number
 
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(TEMPLATES),
@@ -24,6 +30,22 @@ def write_page(path: Path, template: str, **context: Any) -> None:
     )
     environment.filters |= {"number": number, "percent": _percent, "plain": plain, "symbol": _symbol}
     write_file(path, environment.get_template(template).render(version=__version__, **context))
+
+
+def origin(bids_dir: Path, out_dir: Path, level: str, options: Options) -> dict[str, str]:
+    """The date, and the command that has these options, whether they came from it, a config or Python."""
+    words, defaults = ["qmrifit", str(bids_dir), str(out_dir), level], asdict(Options())
+    for key, value in asdict(options).items():
+        if value == defaults[key] or key.startswith(_RESOURCES):
+            continue
+        flag = "--" + key.replace("_", "-")
+        if isinstance(value, dict):
+            for target, fields in value.items():
+                for name, item in fields.items():
+                    words += [flag, f"{target}.{name}={item if isinstance(item, str) else json.dumps(item)}"]
+        else:
+            words += [flag, *(() if value is True else value if isinstance(value, tuple) else [str(value)])]
+    return {"date": time.strftime("%Y-%m-%d %H:%M %Z"), "command": shlex.join(words)}
 
 
 def _symbol(units: str) -> str:

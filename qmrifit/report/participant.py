@@ -2,19 +2,26 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qmrifit.derivatives import records
+from qmrifit.bids.dataset import RAW
+from qmrifit.derivatives import layout, records
+from qmrifit.engine.threads import Threads
+from qmrifit.images.volume import Volume
 from qmrifit.methods.registry import METHODS
 from qmrifit.options import Options
 from qmrifit.report.fits import Fit, open_storage, read_fits
 from qmrifit.report.methods_text import methods_text
-from qmrifit.report.movement import check_motion
-from qmrifit.report.pages import TEMPLATES, write_page
-from qmrifit.toolkit.job import ParticipantPlan
+from qmrifit.report.pages import TEMPLATES, origin, write_page
+from qmrifit.report.sections import Section, draw_section
+from qmrifit.report.sources import Sources
+from qmrifit.toolkit.fitted import Fitted
+from qmrifit.toolkit.inputs import Inputs
+from qmrifit.toolkit.job import OWN, Input, ParticipantPlan
 from qmrifit.version import __version__
 
 _STALE = (
@@ -25,21 +32,52 @@ _STALE = (
 _HEAD_BYTES = 1024
 
 
-def write_report(out_dir: Path, plan: ParticipantPlan, options: Options) -> Iterable[str]:
-    """Covers every fit of the participant so far, not only this run's. Returns warnings for the log."""
-    fits = read_fits(out_dir, plan.participant)
-    motion = check_motion(out_dir, plan, options, fits)
-    context = {
-        "participant": f"sub-{plan.participant}",
-        "motion": motion,
-        "problems": [problem["message"] for problem in records.read_problems(out_dir, plan.participant)],
-        "remarks": [*plan.warnings, *(problem.message for problem in plan.problems if not problem.methods)],
-    }
-    path, digest = out_dir / f"sub-{plan.participant}.html", _digest(fits, context)
-    if options.overwrite or not _has_digest(path, digest):
-        _draw(path, fits, plan, options, context | {"digest": digest})
-    planned = {records.record_path(out_dir, job).stem for job in plan.jobs}
-    return list(dict.fromkeys(text for name in motion if name in planned for text in motion[name]))
+class Report:
+    """A job's section is drawn while its images are in memory. The other sections are drawn from files."""
+
+    def __init__(self, out_dir: Path, plan: ParticipantPlan, options: Options, threads: Threads) -> None:
+        self.out_dir, self.plan, self.options, self.threads = out_dir, plan, options, threads
+        # By the names of their fits.
+        self._drawn: dict[str, Section] = {}
+
+    def add(self, fitted: Fitted, inputs: Inputs, record: records.Record) -> None:
+        """Draw the section of a job that has just written its maps."""
+        job = fitted.job
+        # The maps are sound whatever happens here. `write` tries again, and reports what fails.
+        with suppress(Exception):
+            held: dict[str, Sequence[Volume]] = {
+                item.uri: inputs.series(item) for item in job.direct_inputs if ".nii" in item.path
+            }
+            for output in job.outputs:
+                if (content := fitted.contents.get(output.key)) and not isinstance(content, str):
+                    held[Input(OWN, output.path).uri] = [content] if isinstance(content, Volume) else content
+            fit = Fit(self.out_dir, records.record_path(self.out_dir, job).stem, record)
+            self._drawn[fit.name] = self._draw_section(fit, held)
+
+    def write(self) -> None:
+        """Covers every fit of the participant so far, not only this run's."""
+        plan = self.plan
+        fits = read_fits(self.out_dir, plan.participant)
+        context = {
+            "participant": f"sub-{plan.participant}",
+            "problems": [item["message"] for item in records.read_problems(self.out_dir, plan.participant)],
+            "remarks": [*plan.warnings, *(item.message for item in plan.problems if not item.methods)],
+        }
+        path, digest = layout.page_path(self.out_dir, plan.participant), _digest(fits, context)
+        if self.options.overwrite or not _has_digest(path, digest):
+            sections = [self._section(fit) for fit in fits]
+            context |= origin(Path(plan.roots[RAW]), self.out_dir, "participant", self.options)
+            write_page(path, "participant.html", digest=digest, **context, **_contents(sections))
+
+    def _section(self, fit: Fit) -> Section:
+        section = self._drawn.get(fit.name) or self._draw_section(fit, {})
+        section.fit = fit  # A later job may have left it stale.
+        return section
+
+    def _draw_section(self, fit: Fit, held: Mapping[str, Sequence[Volume]]) -> Section:
+        roots = {**self.plan.roots, OWN: str(self.out_dir)}
+        storage = partial(open_storage, self.out_dir, self.options, at_once=1 + self.threads.count)
+        return draw_section(Sources(fit, roots, storage, held), self.threads)
 
 
 def _digest(fits: Sequence[Fit], context: dict[str, Any]) -> str:
@@ -58,36 +96,31 @@ def _has_digest(path: Path, digest: str) -> bool:
         return False
 
 
-def _draw(
-    path: Path, fits: Sequence[Fit], plan: ParticipantPlan, options: Options, context: dict[str, Any]
-) -> None:
-    from qmrifit.report.sections import draw_section
-
-    storage = partial(open_storage, path.parent, options)
-    sections = [draw_section(fit, plan.roots, storage) for fit in fits]
-    motion = {fit.name: context["motion"].get(fit.name, []) for fit in fits}
+def _contents(sections: Sequence[Section]) -> dict[str, Any]:
+    fits = [section.fit for section in sections]
+    motion = {fit.name: fit.motion.get("warnings", []) for fit in fits}
     others = {
         item.fit.name: [
             *([_STALE] if item.fit.stale else []),
             *item.faults,
-            *item.fit.record["warnings"],
+            *(text for text in item.fit.warnings() if text not in motion[item.fit.name]),
         ]
         for item in sections
     }
     paragraph, references = methods_text(fit.record for fit in fits)
-    write_page(
-        path,
-        "participant.html",
-        **context,
-        sections=sections,
-        titles={name: method.title for name, method in METHODS.items()},
-        moved=_by_text(fits, motion),
-        warnings=_by_text(fits, others),
-        assumptions=_by_text(fits, {fit.name: fit.record["assumptions"] for fit in fits}),
-        flags={fit.name: motion[fit.name] + others[fit.name] for fit in fits},
-        paragraph=paragraph,
-        references=references,
-    )
+    # Fits of the same scans have the same pictures of their motion.
+    pictures = {panel.path: panel for item in sections for panel in item.panels if panel.kind == "motion"}
+    return {
+        "sections": sections,
+        "titles": {name: method.title for name, method in METHODS.items()},
+        "moved": _by_text(fits, motion),
+        "motion_panels": list(pictures.values()),
+        "warnings": _by_text(fits, others),
+        "assumptions": _by_text(fits, {fit.name: fit.record["assumptions"] for fit in fits}),
+        "flags": {fit.name: motion[fit.name] + others[fit.name] for fit in fits},
+        "paragraph": paragraph,
+        "references": references,
+    }
 
 
 def _by_text(fits: Sequence[Fit], texts: dict[str, list[str]]) -> dict[str, list[Fit]]:
@@ -97,3 +130,9 @@ def _by_text(fits: Sequence[Fit], texts: dict[str, list[str]]) -> dict[str, list
         for text in texts[fit.name]:
             grouped.setdefault(text, []).append(fit)
     return grouped
+
+
+def write_report(out_dir: Path, plan: ParticipantPlan, options: Options) -> list[str]:
+    with Threads(1) as threads:
+        Report(out_dir, plan, options, threads).write()
+    return []

@@ -9,7 +9,7 @@ import shutil
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import command, edit_image, edit_sidecar, find, fit, load
+from helpers import command, edit_image, edit_sidecar, find, fit, load, sidecar, sidecar_path
 from nibabel.orientations import axcodes2ornt, ornt_transform
 
 import qmrifit
@@ -50,7 +50,7 @@ def test_the_table_has_the_statistics_of_the_voxels_with_an_estimate(small, raw,
     assert int(row["n_voxels"]) == np.count_nonzero(t1)
     assert int(row["n_mask"]) == np.count_nonzero(load(out, "dseg")) > np.count_nonzero(t1)
     assert float(row["relative_rmse"]) < 0.01
-    assert list(json.loads((out / "group.json").read_text())) == list(row)
+    assert [item["LongName"] for item in json.loads((out / "group.json").read_text()).values()] == list(row)
 
 
 def test_a_ratio_of_zero_is_an_estimate(small, raw, out):
@@ -98,7 +98,9 @@ def test_an_outlier_and_its_protocol_are_pointed_out(raw, out):
     fit(raw, out)
     flagged = {(row["participant_id"], row["suffix"]) for row in group(raw, out) if row["outlier"] == "true"}
     assert flagged == {("sub-03", "T1map"), ("sub-03", "R1map")}
-    assert set(re.findall(r"sub-\d+", section(out, "outliers"))) == {"sub-03"}
+    assert re.findall(r"sub-\d+", section(out, "outliers")) == ["sub-03"]
+    page = (out / "group.html").read_text()
+    assert ">1 outlier<" in page and '<a href="#sub-03"><circle' in page and 'id="sub-03"' in page
     assert section(out, "protocols").partition("Differing ")[2] == (
         "DESPOT1 RepetitionTimeExcitation 0.015 (n = 3) sub-03: 0.03 MTR Maps present (n = 3) sub-04: absent"
     )
@@ -210,3 +212,29 @@ def test_a_stray_quote_in_a_label_name_spoils_no_other(tmp_path):
     (tmp_path / "dseg.tsv").write_text('"index"\t"name"\n1\t"CSF\n2\t"grey, deep"\n3\tWM\n')
     file = BidsFile("other", "sub-01/anat/sub-01_dseg.nii", parse_name("sub-01_dseg.nii"))
     assert label_names(Dataset(tmp_path), file) == {1: "CSF", 2: "grey, deep", 3: "WM"}
+
+
+def test_pybids_opens_the_dataset_after_the_group_level(small, raw):
+    from bids import BIDSLayout
+
+    small.vfa()
+    out = raw / "derivatives/qmrifit"
+    fit(raw, out)
+    assert "suffix" in group(raw, out)[0]
+    layout = BIDSLayout(raw, derivatives=True)
+    (found,) = layout.get(suffix="T1map", extension=".nii.gz")
+    assert found.get_metadata()["Units"] == "s" and layout.get_subjects() == ["01"]
+
+
+def test_the_warnings_of_a_map_that_another_rests_on_are_in_its_row_and_on_both_pages(scanner, raw, out):
+    scanner.vfa()
+    scanner.ssfp()
+    qmrifit.run(raw, out)
+    (inherited,) = (text for text in sidecar(out, "T2map")["Warnings"] if text.startswith("DESPOT1: "))
+    rows = group(raw, out)
+    for row in rows:
+        assert int(row["n_warnings"]) == len(
+            json.loads(sidecar_path(out / row["path"]).read_text())["Warnings"]
+        )
+    assert inherited in html.unescape((out / "sub-01.html").read_text())
+    assert inherited in section(out, "participants")

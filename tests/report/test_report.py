@@ -4,24 +4,28 @@ import base64
 import html
 import io
 import re
+import shlex
 import subprocess
 import sys
 from dataclasses import replace
+from datetime import date
 
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import edit_sidecar, find, fit, load
+from helpers import DATA, command, edit_sidecar, find, fit, load, needs_data
 from nibabel.orientations import axcodes2ornt, ornt_transform
 from PIL import Image
 
 import qmrifit
 from qmrifit.derivatives import records
+from qmrifit.engine.threads import Threads
 from qmrifit.images.grid import Grid
+from qmrifit.images.nifti import read_image
 from qmrifit.images.volume import Stored
 from qmrifit.options import Options
 from qmrifit.report.colours import choose_scale, colour_table
-from qmrifit.report.participant import write_report
+from qmrifit.report.participant import Report
 from qmrifit.report.pictures import outline_path
 from qmrifit.report.planes import View
 from qmrifit.simulate import Phantom, Scanner
@@ -124,10 +128,10 @@ def test_the_outline_follows_the_edges_of_the_pixels():
     [("T1map", "lipari"), ("R1map", "lipari_r"), ("T2map", "navia"), ("R2starmap", "navia_r")],
 )
 def test_relaxation_maps_have_the_consensus_colours(suffix, name):
-    from cmcrameri import cm
+    from cmap import Colormap
 
     table = colour_table(choose_scale(suffix, "map", np.ones(3)).colours)
-    assert np.abs(table - 255 * cm.cmaps[name](np.arange(256))[:, :3]).max() <= 0.5
+    assert np.abs(table - 255 * Colormap(f"crameri:{name}").lut(256)[:, :3]).max() <= 0.5
 
 
 def test_the_page_has_the_maps_the_fit_and_the_methods(small, raw, out):
@@ -190,24 +194,20 @@ def test_a_lost_map_of_another_method_does_not_cost_the_page(small, raw, out):
     assert len(pictures(figure(page, "T1map"))) == 3
 
 
-def test_motion_is_checked_once_and_reported_first_on_every_run(small, raw, out, monkeypatch):
-    calls = []
-    monkeypatch.setattr(
-        "qmrifit.running.motion.motion_warnings", lambda job, _roots: calls.append(job) or ["It moved."]
-    )
-    small.vfa()
-    for _ in range(2):
-        assert "It moved." in qmrifit.run(raw, out).warnings
-    page = (out / "sub-01.html").read_text()
-    assert len(calls) == 1
-    assert page.index("It moved.") < page.index("uncorrected for B1+")
-
-
-def test_scans_that_moved_are_named_with_the_cure(raw, out):
+def test_a_motion_warning_has_a_picture_and_reaches_the_group_table(raw, out):
     shift = nib.affines.from_matvec(np.eye(3), [6, 0, 0])
     Scanner(raw, shape=(44, 56, 48), snr=60, phantom=Phantom(b1_spread=0)).vfa(motion=[None, shift])
     top = report(raw, out).partition('id="overview"')[0]
     assert "<h3>Motion</h3>" in top and "--register" in top
+    # The moved scan is magenta and the other green, and the head went 6 mm to one side.
+    moved, still, _ = np.asarray(pictures(figure(top, "VFA"))["axial"], float).sum(axis=0).T
+    voxel = nib.load(find(out, "T1map")).header.get_zooms()[0]
+    centres = [np.average(np.arange(44), weights=edges) for edges in (moved, still)]
+    assert voxel * abs(centres[0] - centres[1]) == pytest.approx(6, abs=2)
+    (out / "sub-01.html").unlink()
+    assert figure(report(raw, out), "VFA") == figure(top, "VFA")
+    qmrifit.run(raw, out, "group")
+    assert "--register" in (out / "group.html").read_text()
 
 
 def test_text_from_sidecars_and_file_names_stays_text(small, raw, out):
@@ -216,7 +216,8 @@ def test_text_from_sidecars_and_file_names_stays_text(small, raw, out):
         edit_sidecar(path, Manufacturer=text)
     fit(raw, out)
     (plan,) = qmrifit.plan(raw).participants
-    write_report(out, replace(plan, warnings=("sub-01_acq-<img src=x>_VFA.nii.gz: misnamed.",)), Options())
+    plan = replace(plan, warnings=("sub-01_acq-<img src=x>_VFA.nii.gz: misnamed.",))
+    Report(out, plan, Options(), Threads(1)).write()
     page = (out / "sub-01.html").read_text()
     assert "<script" not in page and "<img" not in page
     assert text in html.unescape(page) and "acq-<img src=x>" in html.unescape(page)
@@ -228,11 +229,102 @@ def test_scratch_files_give_the_same_page(small, raw, out, tmp_path):
     assert len({tuple(re.findall("<figure.*?</figure>", page, re.DOTALL)) for page in pages}) == 1
 
 
-def test_drawing_does_not_import_matplotlib(small, raw, out):
+def test_drawing_imports_no_plotting_or_imaging_library(small, raw, out):
     small.vfa()
-    script = "import sys, qmrifit; qmrifit.run(*sys.argv[1:]); sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", script, raw, out]).returncode == 0
-    assert (out / "sub-01.html").is_file()
+    script = "import sys, qmrifit; qmrifit.run(*sys.argv[1:]); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", script, raw, out], capture_output=True, text=True)
+    assert {"jinja2", "matplotlib", "cmap", "PIL"} & set(done.stdout.split()) == {"jinja2"}
+
+
+def test_maps_are_read_again_only_if_they_were_up_to_date_and_look_the_same(small, raw, out, monkeypatch):
+    small.vfa(flips=(3, 10, 20))
+    small.dwi()
+    read = []
+    for module in ("fits", "sources"):
+        monkeypatch.setattr(
+            f"qmrifit.report.{module}.read_image", lambda *given: read.append(given[0]) or read_image(*given)
+        )
+    from_memory = report(raw, out, uncertainty=True)
+    assert read == []
+    (out / "sub-01.html").unlink()
+    from_files = report(raw, out, uncertainty=True)
+    assert find(out, "T1map") in read
+    assert from_files.partition("<main>")[2] == from_memory.partition("<main>")[2]
+
+
+@pytest.mark.parametrize("order", ORDERS[:4])
+def test_the_mosaic_runs_through_the_whole_volume_from_bottom_to_top(raw, out, order):
+    right, _, top = np.indices((20, 24, 32))
+    write_mtr(raw, 0.1 + 0.01 * top + 0.003 * (right > 9), order)
+    data = re.search(
+        r'data-mosaic="axial"[^>]*base64,([^"]+)"', figure(report(raw, out, mask="none"), "MTRmap")
+    )
+    levels = np.asarray(Image.open(io.BytesIO(base64.b64decode(data[1]))), int).reshape(2, 24, 8, 20)
+    left, right = levels[:, 0, :, 0].ravel(), levels[:, 0, :, -1].ravel()
+    assert left / left[0] == pytest.approx((0.11 + 0.02 * np.arange(16)) / 0.11, rel=0.02)
+    assert (right > left).all()
+
+
+def test_the_mosaic_of_a_few_slices_shows_those_slices():
+    view = View(Grid((3, 40, 50), np.diag([5.0, 1, 1, 1])))
+    assert (view.mosaic.name, view.mosaic.voxels.shape) == ("sagittal", (50, 3 * 40))
+
+
+def test_the_overview_says_whether_b1_was_corrected(small, raw, out):
+    small.vfa()
+    small.mtr()
+    rows = re.findall("<tr>.*?</tr>", report(raw, out).partition('id="overview"')[2], re.DOTALL)
+    assert "DESPOT1" in rows[1] and ">uncorrected<" in rows[1]
+    assert "MTR" in rows[2] and ">not used<" in rows[2]
+
+
+def test_the_page_has_its_date_and_a_command_that_repeats_the_run(small, raw, out):
+    small.vfa()
+    days = {date.today().isoformat()}
+    page = report(
+        raw,
+        out,
+        b1="none",
+        uncertainty=True,
+        set={"VFA.RepetitionTimeExcitation": 0.02},
+        option="DESPOT1.noise=2",
+    )
+    assert any(day in page for day in days | {date.today().isoformat()})
+    program, *words = shlex.split(html.unescape(re.search('id="command">(.*?)<', page)[1]))
+    written = find(out, "T1map").stat().st_ino
+    assert program == "qmrifit" and "--uncertainty" in words and command(*words).returncode == 0
+    assert find(out, "T1map").stat().st_ino == written
+
+
+@needs_data
+def test_the_colours_reach_the_myelin_of_a_real_cord(out):
+    qmrifit.run(DATA / "scans/cord", out)
+    (page,) = out.glob("sub-*.html")
+    (picture,) = pictures(figure(page.read_text(), "MWFmap")).values()
+    levels = np.asarray(picture)
+    assert np.mean(levels[levels > 0] == 255) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("quantity", "centre", "spread", "colours"),
+    [
+        ("MWFmap", 45, 10, "batlow"),
+        ("MPFmap", 11, 3, "batlow"),
+        ("MTVmap", 0.25, 0.05, "batlow"),
+        ("ihMTR", 1, 2, "batlow"),
+        ("mk", 0.9, 0.2, "batlow"),
+        ("T2map", 1.1e-5, 1e-6, "navia"),
+        ("Chimap", 0, 0.04, "grey"),
+        ("Unheard", -300, 20, "grey"),
+        ("Unheard", 0.1, 1, "grey"),
+    ],
+)
+def test_a_range_fits_its_data(quantity, centre, spread, colours):
+    sample = np.random.default_rng(0).normal(centre, spread, 5000).astype(np.float32)
+    scale = choose_scale(quantity, "map", sample)
+    assert scale.colours == colours
+    assert np.mean((sample < scale.low) | (sample > scale.high)) < 0.03
+    assert scale.high - scale.low < 20 * spread
 
 
 def test_colour_fa_is_drawn_in_colour_and_left_out_of_the_group_table(small, raw, out):

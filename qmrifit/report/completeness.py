@@ -1,0 +1,121 @@
+"""What a participant's runs left unfinished, and fits pieced together from sidecars without records."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from qmrifit.bids.names import Name, build_name, parse_name, stem
+from qmrifit.derivatives import layout, records
+from qmrifit.report.fits import MAP_ENTITIES, Fit, read_object
+
+_AGAIN = "Run the participant level again"
+_COMPANIONS = ("status", "stderr", "rmse")
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Something missing. It may concern any session or method unless it names one."""
+
+    message: str
+    session: str | None = None
+    method: str | None = None
+
+
+def has_logs(out_dir: Path, participant: str) -> bool:
+    """Whether the participant level ran into this folder, rather than its maps being copied here."""
+    return (
+        layout.lock_path(out_dir, participant).parent.is_dir()
+        or layout.log_path(out_dir, participant).exists()
+    )
+
+
+def find_gaps(out_dir: Path, participant: str, unrecorded: Sequence[Fit]) -> Iterator[Gap]:
+    if not has_logs(out_dir, participant):
+        for image in sorted((out_dir / f"sub-{participant}").rglob("sub-*.nii.gz")):
+            if not read_object(image.with_name(f"{stem(image.name)}.json")):
+                yield Gap(f"{image.relative_to(out_dir)}: has neither a sidecar nor a record. Copy them too.")
+        return
+    folder = layout.lock_path(out_dir, participant).parent
+    found = {path.stem: record for path, record in records.read_records(out_dir, participant).items()}
+    interrupted = [name for name, record in found.items() if record["fingerprint"] is None]
+    unfinished = dict.fromkeys([*records.unfinished(out_dir, participant), *interrupted])
+    for name in unfinished:
+        text = f"the run that was to fit {name}" if name.startswith("sub-") else "a run"
+        yield _about(name, f"sub-{participant}: {text} was stopped, or is still going. {_AGAIN}.")
+    broken = [path for path in sorted(folder.glob("sub-*.json")) if path.stem not in found]
+    for path in broken:
+        yield _about(
+            path.stem, f"{path.relative_to(out_dir)}: this record is cut short or damaged. {_AGAIN}."
+        )
+    for fit in unrecorded:
+        if fit.name not in [*unfinished, *(path.stem for path in broken)]:
+            yield Gap(
+                f"{fit.record['outputs'][0]['path']}: {folder.relative_to(out_dir)} has no record of this "
+                f"{fit.method} map. {_AGAIN}, or delete the map.",
+                fit.record["session"],
+                fit.method,
+            )
+    if not unfinished and "problems" not in read_object(summary := folder / "problems.json"):
+        yield Gap(
+            f"{summary.relative_to(out_dir)}: missing or cut short, so the run of sub-{participant} "
+            f"is not known to have finished. {_AGAIN}."
+        )
+
+
+def _about(record_name: str, message: str) -> Gap:
+    session, (entities, _, method) = re.search("_ses-([^_]+)", record_name), record_name.rpartition("_")
+    return Gap(message, session[1] if session else None, method if entities else None)
+
+
+def unrecorded_fits(out_dir: Path, participant: str) -> list[Fit]:
+    """The maps that no record claims. Those with one method and the same sources came from one fit."""
+    found = records.read_records(out_dir, participant).values()
+    claimed = {path for record in found for path in record["files"]}
+    fits: dict[tuple[str, ...], Fit] = {}
+    for file in sorted((out_dir / f"sub-{participant}").rglob("sub-*.json")):
+        path, name = file.relative_to(out_dir).as_posix(), parse_name(file.name)
+        if path in claimed or name is None:
+            continue
+        sidecar = read_object(file)
+        if sidecar.get("EstimationSoftwareName") != "qmrifit" or "EstimationMethod" not in sidecar:
+            continue
+        method, sources = str(sidecar["EstimationMethod"]), sidecar.get("Sources", [])
+        key = (method, *map(str, sources))
+        fits.setdefault(key, _empty_fit(out_dir, participant, name, sidecar)).record["outputs"].append(
+            _output(path.removesuffix(".json"), name, method, sidecar)
+        )
+    return list(fits.values())
+
+
+def _empty_fit(out_dir: Path, participant: str, name: Name, sidecar: Mapping[str, Any]) -> Fit:
+    entities = {key: label for key, label in name.entities.items() if key not in MAP_ENTITIES}
+    sources = [str(uri) for uri in sidecar.get("Sources", [])]
+    record = {
+        "method": sidecar["EstimationMethod"],
+        "participant": participant,
+        "session": entities.get("ses"),
+        "entities": entities,
+        "needs": dict(zip(["B1"], (uri for uri in sources if "_TB1map.nii" in uri))),
+        "sources": dict.fromkeys(sources),
+        "outputs": [],
+        "warnings": [],
+        "quality": {},
+        "fingerprint": "",
+    }
+    return Fit(out_dir, build_name(entities, record["method"]), record, recorded=False)
+
+
+def _output(base: str, name: Name, method: str, sidecar: Mapping[str, Any]) -> dict[str, Any]:
+    desc = name.entities.get("desc", "")
+    kind = next((kind for kind in _COMPANIONS if desc.endswith(kind)), "map")
+    return {
+        "path": f"{base}.nii.gz",
+        "extension": ".nii.gz",
+        "suffix": name.suffix,
+        "datatype": base.split("/")[-2],
+        "kind": kind,
+        "desc": desc.removeprefix(re.sub("[^A-Za-z0-9]", "", method)).removesuffix(kind),
+        "units": sidecar.get("Units", "n/a"),
+    }

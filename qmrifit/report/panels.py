@@ -1,0 +1,65 @@
+"""One figure of a participant's page: a map with its histogram, or outlines over an image."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from markupsafe import Markup
+
+from qmrifit.images.volume import Volume
+from qmrifit.report import charts
+from qmrifit.report.colours import choose_scale, percentiles
+from qmrifit.report.fits import has_estimate
+from qmrifit.report.pictures import Outlines, draw_view, panel_size, png_uri
+from qmrifit.report.planes import View
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    path: str
+    kind: str = "map"
+    units: str = ""
+    note: str = ""
+    planes: Markup | None = None
+    histogram: Markup | None = None
+    quartiles: Sequence[float] = ()
+    # The CSS class of each colour in the picture, and what it marks.
+    legend: Sequence[tuple[str, str]] = ()
+
+
+class Canvas:
+    """A view, with the status of the voxels that it shows and samples, if there is a status map."""
+
+    def __init__(self, view: View, codes: Volume | None = None) -> None:
+        self.view = view
+        self.code_cuts = view.cut(codes) if codes else []
+        self.code_sample = view.sample.read(codes) if codes else None
+
+    def paint_map(self, panel: Panel, quantity: str, volume: Volume) -> Panel:
+        view, values = self.view, self.view.sample.read(volume)
+        sample = values[has_estimate(values, self.code_sample, panel.units)]
+        if panel.kind == "b1" and (measured := sample[sample != 100]).size:
+            sample = measured  # Some tools pad a B1 map with the nominal value.
+        scale, images = choose_scale(quantity, panel.kind, sample), []
+        for index, cut in enumerate(view.cut(volume)):
+            estimated = has_estimate(cut, self.code_cuts[index] if self.code_cuts else None, panel.units)
+            images.append(png_uri(*scale.paint(cut, estimated | (cut != 0))))
+        return replace(
+            panel,
+            planes=draw_view(view, images, panel.title),
+            histogram=charts.histogram(sample, scale, panel.units, panel_size(view)[0]),
+            quartiles=percentiles(sample, 25, 50, 75) if sample.size else (),
+        )
+
+    def paint_directions(self, panel: Panel, volumes: Sequence[Volume]) -> Panel:
+        """Three volumes as red, green and blue."""
+        channels = (np.stack(cuts, axis=-1) for cuts in zip(*map(self.view.cut, volumes)))
+        images = [png_uri((255 * np.abs(colours).clip(0, 1)).astype(np.uint8)) for colours in channels]
+        return replace(panel, planes=draw_view(self.view, images, panel.title))
+
+    def paint_outlines(self, panel: Panel, backdrop: Volume, outlines: Outlines) -> Panel:
+        sample = self.view.sample.read(backdrop)
+        scale = choose_scale("", "backdrop", sample[sample != 0])
+        grey = [png_uri(*scale.paint(cut, cut != 0)) for cut in self.view.cut(backdrop)]
+        return replace(panel, planes=draw_view(self.view, grey, panel.title, outlines))
