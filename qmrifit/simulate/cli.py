@@ -8,6 +8,7 @@ from pathlib import Path
 
 from qmrifit.simulate.example import (
     ANATOMY_SESSIONS,
+    FURTHER_SESSIONS,
     SESSIONS,
     SHAPE,
     SNR,
@@ -44,9 +45,10 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--sessions",
         nargs="+",
-        choices=list(SESSIONS),
+        choices=[*SESSIONS, *FURTHER_SESSIONS],
         metavar="NAME",
-        help=f"only these, of: {', '.join(SESSIONS)}",
+        help=f"only these, of: {', '.join(SESSIONS)}; and, written only if named, "
+        f"{', '.join(FURTHER_SESSIONS)}",
     )
     anatomy = parser.add_mutually_exclusive_group().add_argument
     anatomy(

@@ -8,6 +8,7 @@ from qmrifit.simulate import export
 from qmrifit.simulate.anatomy import AnatomicalScans
 from qmrifit.simulate.diffusion import DiffusionScans
 from qmrifit.simulate.fieldmaps import FieldMapScans
+from qmrifit.simulate.further import BOUND_FRACTION, FurtherScans
 from qmrifit.simulate.phantom import LABELS
 from qmrifit.simulate.recording import Scan
 from qmrifit.version import __version__
@@ -23,6 +24,7 @@ _TRUE_MAPS = (
     ("anat", "PDmap", "pd", 1, "percent"),
     ("anat", "MTsat", "mt_saturation", 100, "percent"),
     ("anat", "MWFmap", "mwf", 100, "percent"),
+    ("anat", "MPFmap", "mt_saturation", 100 * BOUND_FRACTION, "percent"),
     ("fmap", "TB1map", "b1", 100, "percent"),
     ("fmap", "fieldmap", "off_resonance", 1, "Hz"),
 )
@@ -36,7 +38,7 @@ _TRUE_DIFFUSION = (
 )
 
 
-class Scanner(AnatomicalScans, FieldMapScans, DiffusionScans):
+class Scanner(AnatomicalScans, FieldMapScans, DiffusionScans, FurtherScans):
     """Scans one participant in one session into the dataset at `root`, with a method for each collection.
 
     With `snr`, each collection gets complex Gaussian noise, whose SD is the mean white-matter signal of its
@@ -56,6 +58,8 @@ class Scanner(AnatomicalScans, FieldMapScans, DiffusionScans):
         tissue = self.tissue
         scan = Scan(self.grid, tissue, gain=1.0, sigma=0.0)
         for datatype, suffix, name, scale, units in _TRUE_MAPS:
+            if suffix == "MPFmap" and not any((self.root / self._stem("anat", "")).parent.glob("*_QMT.*")):
+                continue
             data = np.where(tissue.label > 0, scale * getattr(tissue, name), 0).astype(np.float32)
             self._write(
                 scan, folder / self._stem(datatype, suffix), data, {"Units": units, "SkullStripped": False}

@@ -98,6 +98,15 @@ SESSIONS: dict[str, Callable[[Scanner], None]] = {
     "dwi": _dwi,
     "qti": _qti,
 }
+# Written only when they are named.
+FURTHER_SESSIONS: dict[str, Callable[[Scanner], object]] = {
+    "looklocker": Scanner.look_locker,
+    "hifi": Scanner.hifi,
+    "dream": lambda scanner: (scanner.tb1dream(), scanner.vfa()),
+    "qmt": lambda scanner: (scanner.tb1afi(), scanner.phasediff(), scanner.vfa(), scanner.qmt()),
+    "ihmt": Scanner.ihmt,
+    "dki": lambda scanner: scanner.dwi(shells=(1000, 2000), unweighted=3),
+}
 
 
 def is_example(root: Path) -> bool:
@@ -162,5 +171,5 @@ def write_example(
                 voxel_size=voxel_size,
                 g_factor=_G_FACTOR if real else 1.0,
             )
-            SESSIONS[session](scanner)
+            {**SESSIONS, **FURTHER_SESSIONS}[session](scanner)
             scanner.write_truth()
