@@ -21,6 +21,7 @@ from qmrifit.version import __version__
 
 RECORD_FORMAT = 1
 Record = dict[str, Any]
+_JOB_KEYS = {"method", "participant", "session", "entities", "outputs", "files", "warnings", "fingerprint"}
 _PROBLEMS = "problems.json"
 # Exists only while jobs are begun and not finished.
 _PENDING = "pending.json"
@@ -39,6 +40,12 @@ def _read(path: Path) -> Record | None:
     return record if isinstance(record, dict) and record.get("record_format") == RECORD_FORMAT else None
 
 
+def _read_job(path: Path) -> Record | None:
+    """A record that lacks some of its keys is as good as none."""
+    record = _read(path)
+    return record if record and record.keys() >= _JOB_KEYS else None
+
+
 def write_record(path: Path, record: Record) -> None:
     write_file(path, json.dumps({"record_format": RECORD_FORMAT} | record, indent=1) + "\n")
 
@@ -46,7 +53,7 @@ def write_record(path: Path, record: Record) -> None:
 def read_records(out_dir: Path, participant: str) -> dict[Path, Record]:
     """A participant's jobs. One whose fingerprint is None was interrupted."""
     paths = sorted(lock_path(out_dir, participant).parent.glob("sub-*.json"))
-    return {path: record for path in paths if (record := _read(path))}
+    return {path: record for path in paths if (record := _read_job(path))}
 
 
 def read_problems(out_dir: Path, participant: str) -> list[dict[str, Any]]:
@@ -152,7 +159,7 @@ def fingerprint(job: Job, options: Options, checksums: Mapping[str, str]) -> str
 
 def find_current(out_dir: Path, job: Job, expected: str, threads: Threads) -> Record | None:
     """The job's record, if nothing has changed and every file is as it was written."""
-    record = _read(record_path(out_dir, job))
+    record = _read_job(record_path(out_dir, job))
     if not record or record["fingerprint"] != expected:
         return None
     try:
