@@ -1,6 +1,6 @@
 """Which jobs are up to date: the run and the dry run ask the same question."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -22,15 +22,20 @@ class Freshness:
     record: records.Record | None
 
 
-def examine(job: Job, roots: Mapping[str, str], options: Options, threads: Threads) -> Freshness:
+def examine(
+    job: Job, roots: Mapping[str, str], options: Options, threads: Threads, failed: Set[Job] = frozenset()
+) -> Freshness:
     """Reads every input, so the jobs that this one needs must have run."""
     out_dir = Path(roots[OWN])
     needs = {
         role: source
         for role, source in job.needs.items()
-        if not source.optional or (out_dir / source.input.path).exists()
+        if not source.optional or (source.job not in failed and (out_dir / source.input.path).exists())
     }
-    job = replace(job, needs=needs)
+    notes = job.notes.copy()
+    if "B1" in job.needs.keys() - needs.keys():
+        notes.warn(f"The maps are uncorrected for B1+: {job.needs['B1'].input.path} failed.")
+    job = replace(job, needs=needs, notes=notes)
     checksums = records.checksum_inputs(job, roots, threads)
     fingerprint = records.fingerprint(job, options, checksums)
     record = None if options.overwrite else records.find_current(out_dir, job, fingerprint, threads)
