@@ -9,6 +9,7 @@ import numpy as np
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
+from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.unwrapping import unwrap_volume
 from qmrifit.images.volume import Constant, Formula, Volume, finite
@@ -223,4 +224,11 @@ B0 = Method(
     "Where three evenly spaced echoes show a bipolar readout's odd-even offset, the odd ones are used; "
     "otherwise it is not removed. Above 8.4 million voxels, small blocks are unwrapped in place of voxels.",
 )
-STAGE = Stage("B0", (B0,), plan, provides=("fieldmap",), also_writes=("magnitude",))
+STAGE = Stage(
+    "B0",
+    (B0,),
+    plan,
+    provides=("fieldmap",),
+    also_writes=("magnitude",),
+    naming=Naming("phasediff", suffixes=("phasediff", "phase1", "phase2", "magnitude1", "magnitude2")),
+)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmrifit.bids.collection import Collection
+from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.dataset import RAW
 from qmrifit.engine import status
 from qmrifit.errors import CollectionError
@@ -54,33 +54,24 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     members = [member for member in collection.members if member.file.name.suffix != "UNIT1"]
     if collection.family == "MP2RAGE":
         members = [member for member in members if (member.entity("inv") or "").lstrip("0") == "2"]
-    if not members:
-        return []
-    try:
-        return _plan(collection.subset(members), session, asked)
-    except CollectionError as error:
-        if asked:
-            raise
-        if not session.options.method:
-            session.remarks.append(f"No susceptibility map for {error}")
-        return []
-
-
-def _plan(collection: Collection, session: Session, asked: bool) -> list[Job]:
-    paths = (session.datasets[RAW].root / member.file.path for member in collection.members)
-    collection.complex_files = all(map(holds_complex, paths))
-    if not collection.complex_files and not any(m.part in ("phase", "imag") for m in collection.members):
+    paths = (session.datasets[RAW].root / member.file.path for member in members)
+    complex_files = bool(members) and all(map(holds_complex, paths))
+    if not complex_files and not any(member.part in ("phase", "imag") for member in members):
         if asked and collection.family == "MEGRE":
-            session.remarks.append(f"No susceptibility map for {collection.refuse('it has no phase.')}")
+            cause = collection.refuse("it has no phase. Add its part-phase images.")
+            session.remarks.append(f"QSM is left out. {cause}")
         return []
-    series = _with_phase(collection)
+    series = _with_phase(replace(collection.subset(members), complex_files=complex_files))
+    scans = acquisition.multi_echo_scans(series.collection)
+    return [_job(series, scans, session, asked)] if scans else []
+
+
+def _job(series: Series, scans: list[list[Member]], session: Session, asked: bool) -> Job:
     images = series.collection
-    if not (scans := acquisition.multi_echo_scans(images)):
-        return []
     brain = _brain_mask(images, session)
     if brain is None and not asked:
         raise images.refuse(
-            "QSM needs a brain mask. Pass --brain, or a desc-brain_mask with --derivatives; "
+            "it needs a brain mask. Pass --brain, or a desc-brain_mask with --derivatives; "
             "or --method QSM, to mask by the quality of the phase alone."
         )
     if brain is None:
@@ -100,12 +91,12 @@ def _plan(collection: Collection, session: Session, asked: bool) -> list[Job]:
     )
     times = {role_of[scan[0]]: images.view(scan).numbers("EchoTime") for scan in scans}
     reason = (
-        f"{collection.family} with the phase of {len(role_of)} echoes, "
+        f"{images.family} with the phase of {len(role_of)} echoes, "
         f"{'and a brain mask' if brain else 'masked by its quality'}."
     )
     inputs = series.inputs(role_of.__getitem__, role_of.__getitem__)
     protocol = Protocol(times, parameters, asked)
-    return [session.job("QSM", images, reason, inputs, _OUTPUTS, protocol, {"brain": brain})]
+    return session.job("QSM", images, reason, inputs, _OUTPUTS, protocol, {"brain": brain})
 
 
 def _with_phase(collection: Collection) -> Series:
@@ -140,7 +131,7 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
         refusal = error if isinstance(error, CollectionError) else workspace.refuse(str(error))
         if workspace.protocol.asked:
             raise refusal from None
-        workspace.notes.warn(f"No susceptibility map for {refusal}")
+        workspace.notes.warn(f"QSM is left out. {refusal}")
         return {}
 
 
@@ -208,6 +199,6 @@ QSM = Method(
     "mask's edge. There are no error bars. No real whole-brain scan has checked it: see susceptibility.md.",
 )
 STAGES = (
-    *(Stage(family, (QSM,), plan) for family in ("MEGRE", "MPM", "MP2RAGE")),
-    Stage("VFA", (QSM,), plan, select=spoiled_series),
+    *(Stage(family, (QSM,), plan, addition=True) for family in ("MEGRE", "MPM", "MP2RAGE")),
+    Stage("VFA", (QSM,), plan, select=spoiled_series, addition=True),
 )
