@@ -16,7 +16,7 @@ _BY_QUANTITY = {
     "R1map": "lipari_r",
     **dict.fromkeys(("T2map", "T2starmap", "T1rho"), "navia"),
     **dict.fromkeys(("R2map", "R2starmap"), "navia_r"),
-    **dict.fromkeys(("MTRmap", "MTsat", "ihMTR", "MPFmap", "MTVmap", "MWFmap"), "batlow"),
+    **dict.fromkeys(("MTRmap", "MTsat", "ihMTR", "MPFmap", "MTVmap", "MWFmap", "ExchangeRate"), "batlow"),
     **dict.fromkeys(("RefocusingAngle", "RB1map", "mk", "ak", "rk", "mkt"), "batlow"),
     **dict.fromkeys(("TB1map", "fieldmap", "B0map"), "vik"),
 }

@@ -13,6 +13,8 @@ from qmrifit.report.fits import has_estimate
 from qmrifit.report.pictures import Outlines, draw_view, panel_size, png_uri
 from qmrifit.report.planes import View
 
+_DIM = 0.2
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -29,19 +31,26 @@ class Panel:
 
 
 class Canvas:
-    """A view, with the status of the voxels that it shows and samples, if there is a status map."""
+    """A view, with the fit's status and one of its inputs as a backdrop, where those are known."""
 
-    def __init__(self, view: View, codes: Volume | None = None) -> None:
+    def __init__(self, view: View, codes: Volume | None = None, backdrop: Volume | None = None) -> None:
         self.view = view
         self.code_cuts = view.cut(codes) if codes else []
         self.code_sample = view.sample.read(codes) if codes else None
+        self.backdrop_cuts = view.cut(backdrop) if backdrop else []
+        self.backdrop_sample = view.sample.read(backdrop) if backdrop else np.empty(0)
+        # A mask keeps air and bone when in doubt. Their wild values must not set the range of colours.
+        self.bright: np.ndarray | bool = True
+        if (brightness := np.abs(self.backdrop_sample)).size:
+            self.bright = brightness >= _DIM * percentiles(brightness, 90)[0]
 
     def paint_map(self, panel: Panel, quantity: str, volume: Volume) -> Panel:
         view, values = self.view, self.view.sample.read(volume)
-        sample = values[has_estimate(values, self.code_sample, panel.units)]
-        if panel.kind == "b1" and (measured := sample[sample != 100]).size:
-            sample = measured  # Some tools pad a B1 map with the nominal value.
-        scale, images = choose_scale(quantity, panel.kind, sample), []
+        good = has_estimate(values, self.code_sample, panel.units)
+        if panel.kind == "b1" and (good & (values != 100)).any():
+            good &= values != 100  # Some tools pad a B1 map with the nominal value.
+        sample, typical = values[good], values[good & self.bright]
+        scale, images = choose_scale(quantity, panel.kind, typical if typical.size else sample), []
         for index, cut in enumerate(view.cut(volume)):
             estimated = has_estimate(cut, self.code_cuts[index] if self.code_cuts else None, panel.units)
             images.append(png_uri(*scale.paint(cut, estimated | (cut != 0))))
@@ -58,8 +67,8 @@ class Canvas:
         images = [png_uri((255 * np.abs(colours).clip(0, 1)).astype(np.uint8)) for colours in channels]
         return replace(panel, planes=draw_view(self.view, images, panel.title))
 
-    def paint_outlines(self, panel: Panel, backdrop: Volume, outlines: Outlines) -> Panel:
-        sample = self.view.sample.read(backdrop)
-        scale = choose_scale("", "backdrop", sample[sample != 0])
-        grey = [png_uri(*scale.paint(cut, cut != 0)) for cut in self.view.cut(backdrop)]
+    def paint_outlines(self, panel: Panel, outlines: Outlines) -> Panel:
+        """Over the backdrop."""
+        scale = choose_scale("", "backdrop", self.backdrop_sample[self.backdrop_sample != 0])
+        grey = [png_uri(*scale.paint(cut, cut != 0)) for cut in self.backdrop_cuts]
         return replace(panel, planes=draw_view(self.view, grey, panel.title, outlines))

@@ -53,7 +53,7 @@ def draw_section(sources: Sources, threads: Threads) -> Section:
         *(partial(_map_panel, sources, canvas, item) for item in maps),
         partial(tissue_panels, sources),
         partial(_ready_b1_panel, sources),
-        partial(_mask_panels, sources, canvas),
+        partial(_mask_panels, fit, canvas),
         partial(motion_panels, sources, canvas.view if canvas else None),
     ]
 
@@ -92,8 +92,15 @@ def _read_status(sources: Sources, section: Section) -> Canvas | None:
                 for code, count in enumerate(counts)
                 if count
             ]
-            return Canvas(view, codes)
+            image = sources.input(_backdrop(sources.fit), storage)
+            return Canvas(view, codes, image if image and image.grid.matches(view.grid) else None)
     return None
+
+
+def _backdrop(fit: Fit) -> str:
+    """The first input that shows anatomy. A record's sources are in the order of the job's inputs."""
+    images = [uri for uri in fit.record["sources"] if ".nii" in uri]
+    return next((uri for uri in images if not _PHASE.search(uri)), images[0])
 
 
 def _map_panel(sources: Sources, canvas: Canvas | None, output: MapEntry) -> list[Panel]:
@@ -133,26 +140,20 @@ def _ready_b1_panel(sources: Sources) -> list[Panel]:
         return [_own_canvas(image).paint_map(panel, "TB1map", scaled(image, 100 / nominal))]
 
 
-def _mask_panels(sources: Sources, canvas: Canvas | None) -> list[Panel]:
+def _mask_panels(fit: Fit, canvas: Canvas | None) -> list[Panel]:
     """The outline goes over an input, since a masked map cannot show what the mask missed."""
     if canvas is None:
         return []
-    record, view = sources.fit.record, canvas.view
-    images = [uri for uri in record["sources"] if ".nii" in uri]
-    # A record's sources are in the order of the job's inputs.
-    uri = next((uri for uri in images if not _PHASE.search(uri)), images[0])
-    mask = {"mask": [cut != status.OUTSIDE_MASK for cut in canvas.code_cuts]}
+    view, mask = canvas.view, {"mask": [cut != status.OUTSIDE_MASK for cut in canvas.code_cuts]}
     coded = [png_uri(cut.astype(np.uint8), status_palette()) for cut in canvas.code_cuts]
-    codes = Panel("Status", sources.fit.outputs("status")[0]["path"], "status")
-    with sources.new_storage() as storage:
-        image = sources.input(uri, storage)
-        if image is None or not image.grid.matches(view.grid):
-            return [replace(codes, title="Status and mask", planes=draw_view(view, coded, "Status", mask))]
-        path = uri.split(":", 2)[2]
-        over = canvas.paint_outlines(
-            Panel("Mask over an input", path, "input", note=basename(path)), image, mask
-        )
-    return [over, replace(codes, planes=draw_view(view, coded, "Status"))]
+    codes = Panel("Status", fit.outputs("status")[0]["path"], "status")
+    if not canvas.backdrop_cuts:
+        return [replace(codes, title="Status and mask", planes=draw_view(view, coded, "Status", mask))]
+    path = _backdrop(fit).split(":", 2)[2]
+    return [
+        canvas.paint_outlines(Panel("Mask over an input", path, "input", note=basename(path)), mask),
+        replace(codes, planes=draw_view(view, coded, "Status")),
+    ]
 
 
 def _describe(view: View) -> str:

@@ -26,8 +26,8 @@ def tissue_panels(sources: Sources) -> list[Panel]:
     with sources.new_storage() as storage:
         mask, labels = (sources.output(item, storage)[0] for item in (mask_file, labels_file))
         view = View(mask.grid, mask, margin=0.15)
-        canvas, label_cuts = Canvas(view), view.cut(labels)
         anatomy = resample(sources.input(uri, storage) or labels, view.grid)
+        canvas, label_cuts = Canvas(view, backdrop=anatomy), view.cut(labels)
         mask_panel = Panel(
             "Brain mask",
             mask_file["path"],
@@ -46,8 +46,8 @@ def tissue_panels(sources: Sources) -> list[Panel]:
             "wm": [cut == _WM for cut in label_cuts],
         }
         panels = [
-            canvas.paint_outlines(mask_panel, anatomy, {"mask": [cut > 0.5 for cut in view.cut(mask)]}),
-            canvas.paint_outlines(tissue_panel, anatomy, tissues),
+            canvas.paint_outlines(mask_panel, {"mask": [cut > 0.5 for cut in view.cut(mask)]}),
+            canvas.paint_outlines(tissue_panel, tissues),
         ]
         if template := _template_outlines(fit, view):
             alignment = Panel(
@@ -57,7 +57,7 @@ def tissue_panels(sources: Sources) -> list[Panel]:
                 note="They should meet the brain's surface and the ventricles, though not every fold.",
                 legend=[("mask", "template's brain"), ("wm", "template's WM")],
             )
-            panels.append(canvas.paint_outlines(alignment, anatomy, template))
+            panels.append(canvas.paint_outlines(alignment, template))
     return panels
 
 
