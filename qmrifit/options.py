@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral
@@ -190,6 +189,8 @@ def _assignments(key: str, value: Any) -> dict[str, dict[str, Any]]:
 def read_config(name: str | Path | None) -> dict[str, Any]:
     if not name:
         return {}
+    import tomllib
+
     path = Path(name)
     try:
         content = tomllib.loads(read_text(path, str(path)))

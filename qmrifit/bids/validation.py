@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
 from collections import defaultdict
@@ -39,7 +38,6 @@ def invalid_names(paths: Sequence[str]) -> list[str]:
 
     It is slow to prepare all its rules, so it sees only the names that fail the few rules for their suffixes.
     """
-    from bids_validator import BIDSValidator
     from bidsschematools.rules import regexify_filename_rules
     from bidsschematools.schema import load_schema
     from bidsschematools.types import Namespace
@@ -50,11 +48,12 @@ def invalid_names(paths: Sequence[str]) -> list[str]:
     ]
     group = Namespace({f"rule{number}": rule for number, rule in enumerate(rules)})
     patterns = [found["regex"] for found in regexify_filename_rules(group, schema, level=1)]
-    return [
-        path
-        for path in paths
-        if not any(re.match(pattern, path) for pattern in patterns) and not BIDSValidator.is_bids("/" + path)
-    ]
+    doubtful = [path for path in paths if not any(re.match(pattern, path) for pattern in patterns)]
+    if not doubtful:
+        return []
+    from bids_validator import BIDSValidator
+
+    return [path for path in doubtful if not BIDSValidator.is_bids("/" + path)]
 
 
 def check_names(dataset: Dataset, selection: Selection) -> list[str]:
@@ -95,6 +94,8 @@ def _mirror(source: Path, target: Path) -> None:
 
 def check_fully(dataset: Dataset, selection: Selection) -> list[str]:
     """The full validator's errors, on a tree of links that holds the chosen participants alone."""
+    import subprocess
+
     program = find_full_validator()
     if program is None:
         raise UsageError(

@@ -1,6 +1,7 @@
 """The command's arguments."""
 
 import argparse
+import atexit
 import gc
 import os
 import sys
@@ -170,6 +171,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Imports make many objects and no garbage; looking for it less often shortens the start.
         gc.set_threshold(50_000)
+        # Nor need they be looked through at the end.
+        atexit.register(gc.freeze)
     from qmrifit.cli.terminal import run_command
 
     return run_command(arguments)
