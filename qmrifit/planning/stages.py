@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 
 from qmrifit.bids.collection import Collection
-from qmrifit.bids.consistency import warn_of_unequal_scaling
+from qmrifit.bids.consistency import check_consistency
 from qmrifit.bids.dataset import RAW
 from qmrifit.bids.grouping import group_files
 from qmrifit.bids.loading import load_collection
@@ -17,8 +17,6 @@ from qmrifit.toolkit.job import Job, Problem, Source
 from qmrifit.toolkit.matching import Candidate, intended_by
 from qmrifit.toolkit.naming import plain_path
 from qmrifit.toolkit.session import Session
-
-_USE_PHASE = ("MP2RAGE", "TB1SRGE", "IRT1", "MEGRE")
 
 
 @dataclass
@@ -57,7 +55,7 @@ def _load(session: Session, outcome: Outcome) -> None:
             paths = tuple(file.path for file, _ in group.files)
             _fail(session, outcome, stages, group.entities, paths, frozenset(), str(error))
             continue
-        if collection.family in _USE_PHASE:
+        if any(stage.uses_phase for stage in STAGES if stage.family == collection.family):
             paths_on_disk = (dataset.root / member.file.path for member in collection.members)
             collection.complex_files = all(map(holds_complex, paths_on_disk))
         session.collections.append(collection)
@@ -67,7 +65,7 @@ def _plan_collection(session: Session, outcome: Outcome, stage: Stage, collectio
     paths = tuple(dict.fromkeys(member.file.path for member in collection.members))
     intended = intended_by(collection)
     try:
-        warn_of_unequal_scaling(collection)
+        check_consistency(collection, stage.may_vary)
         jobs = stage.plan(collection, session)
     except CollectionError as error:
         _fail(session, outcome, [stage], collection.entities, paths, intended, str(error))
