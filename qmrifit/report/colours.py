@@ -50,8 +50,6 @@ def colour_table(name: str) -> np.ndarray:
     path = Path((package and package.origin) or "").parent / "data" / "crameri" / f"{name}.py"
     if package and path.is_file():
         table = np.array(runpy.run_path(str(path))[name])
-    elif not package and (older := find_spec("cmcrameri")):
-        table = np.loadtxt(Path(older.origin or "").with_name("cmaps") / f"{name}.txt")
     else:
         from cmap import Colormap
 

@@ -214,6 +214,17 @@ def test_a_stray_quote_in_a_label_name_spoils_no_other(tmp_path):
     assert label_names(Dataset(tmp_path), file) == {1: "CSF", 2: "grey, deep", 3: "WM"}
 
 
+def test_what_only_the_images_showed_reaches_the_maps_that_rest_on_them(scanner, raw, out):
+    edit_image(
+        scanner.vfa().files[0],
+        lambda data: data * np.where(np.arange(data.shape[0]) % 4, 50, 1)[:, None, None],
+    )
+    scanner.ssfp()
+    fit(raw, out)
+    (found,) = (text for text in sidecar(out, "T1map")["Warnings"] if "at a bound" in text)
+    assert f"DESPOT1: {found}" in sidecar(out, "T2map")["Warnings"]
+
+
 def test_pybids_opens_the_dataset_after_the_group_level(small, raw):
     from bids import BIDSLayout
 
