@@ -11,6 +11,7 @@ from qmrifit.engine.status import LABELS
 from qmrifit.fit.diffusion import dti, qti
 from qmrifit.fit.fields import b0, rb1cor, tb1afi, tb1dam, tb1epi, tb1rfm, tb1srge, tb1tfl
 from qmrifit.fit.mt import mpm, mpm_me, mtr, mts
+from qmrifit.fit.susceptibility import qsm
 from qmrifit.fit.t1 import despot1, irt1, mp2rage, mp2rage_me
 from qmrifit.fit.t2 import despot2, despot2_fm, megre, mese, mwf, t1rho
 
@@ -31,6 +32,7 @@ __all__ = [
     "mtr",
     "mts",
     "mwf",
+    "qsm",
     "qti",
     "rb1cor",
     "t1rho",
