@@ -1,14 +1,21 @@
 """Chooses the B1+ map that corrects a collection, or says why there is none."""
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 
 from qmrifit.bids.collection import Collection
 from qmrifit.errors import CollectionError
 from qmrifit.options import SPARE_TRANSMIT, TRANSMIT_SUFFIXES
-from qmrifit.toolkit.job import Source
+from qmrifit.toolkit.declaration import AUTO
+from qmrifit.toolkit.job import Input, Source
 from qmrifit.toolkit.matching import Candidate
 from qmrifit.toolkit.session import Session
+
+_RELATIVE_UNITS = re.compile(
+    r"%|per ?cent|ratio|fraction|factor|relative|normali|arb|unitless|dimensionless"
+    r"|^(1|-|[ap]\.? ?u\.?|none|)$"
+)
 
 
 def _acquired(session: Session) -> list[Candidate]:
@@ -73,6 +80,18 @@ def choose_b1(collection: Collection, session: Session) -> Source | None:
         elif any("B1" in file.name.suffix and file not in session.files for file in session.present):
             why = "--bids-filter-file leaves out the session's B1 scans"
         collection.notes.warn(f"The maps are uncorrected for B1+: {why}.")
-    elif source.ready and (nominal := session.settings["TB1map"]["nominal"]):
-        return Source(ready=replace(source.ready, metadata={"nominal": nominal}))
+    elif source.ready:
+        return Source(ready=_with_nominal_value(source.ready, session))
     return source
+
+
+def _with_nominal_value(ready: Input, session: Session) -> Input:
+    nominal, units = session.settings["TB1map"]["nominal"], ready.metadata.get("Units", "")
+    if nominal and nominal != AUTO:
+        return replace(ready, metadata={**ready.metadata, "nominal": nominal})
+    if not _RELATIVE_UNITS.search(units.lower()):
+        raise CollectionError(
+            f"{ready.path}: its Units are {units}, not a ratio or percent of the nominal angle. "
+            "State the value that means the nominal angle with --option TB1map.nominal=VALUE."
+        )
+    return ready

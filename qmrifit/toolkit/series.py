@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, Member, listed
+from qmrifit.bids.consistency import differences
 from qmrifit.errors import CollectionError
 from qmrifit.toolkit.job import Input
 from qmrifit.toolkit.session import as_input
@@ -92,14 +94,10 @@ def echo_groups(collection: Collection, keys: Sequence[Hashable]) -> tuple[list[
 
 def _note_unequal_echo_times(collection: Collection) -> None:
     """The fit does not use the echo time, so a bad one is no reason to refuse."""
-    try:
-        times = collection.times("EchoTime", units.GRADIENT_ECHO_TIME, zero=True)
-    except CollectionError:
-        return
-    if max(times) - min(times) > 2e-4:
-        collection.notes.warn(
-            f"EchoTime differs between the images ({listed(times)} s): T2* decay biases the maps."
-        )
+    with suppress(CollectionError):
+        collection.times("EchoTime", units.GRADIENT_ECHO_TIME, zero=True)
+    for difference in differences(collection, ["EchoTime"]):
+        collection.notes.warn(f"{difference}: T2* decay biases the maps.")
 
 
 def edges(sizes: Sequence[int]) -> list[int]:

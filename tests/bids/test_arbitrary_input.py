@@ -174,7 +174,8 @@ def test_any_sidecar_value_gives_a_job_or_a_message(every_collection, data):
             path.write_text(originals[path])
     assert plan.jobs or plan.problems
     assert all(problem.message.startswith("sub-01/") for problem in plan.problems)
-    json.dumps([[job.protocol, [item.metadata for item in job.inputs]] for job in plan.jobs], allow_nan=False)
+    read = [[job.protocol, [item.metadata for item in job.inputs]] for job in plan.jobs]
+    json.dumps(read, allow_nan=False, default=vars)
 
 
 @pytest.mark.parametrize(

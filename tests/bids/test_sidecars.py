@@ -88,16 +88,16 @@ def test_milliseconds_in_a_series(small, raw, out):
         if "inv-1" in path.name:
             edit_sidecar(path, InversionTime=45)
     jobs = {job.method: job for job in qmrifit.plan(raw).jobs}
-    assert jobs["MEGRE"].protocol["echo_times"] == [0.00286, 0.006, 0.012]
-    assert jobs["IRT1"].protocol["inversion_times"] == [0.02, 0.4, 1.1, 2.5]
-    assert jobs["TB1SRGE"].protocol["own_timing"]["inversion_times"] == [0.045, 1.8]
+    assert jobs["MEGRE"].protocol.echo_times == [0.00286, 0.006, 0.012]
+    assert jobs["IRT1"].protocol.inversion_times == [0.02, 0.4, 1.1, 2.5]
+    assert jobs["TB1SRGE"].protocol.timing.first.inversion_time == 0.045
     assert all("milliseconds" in job.notes.warnings[0] for job in jobs.values())
 
 
 def test_what_is_possible_in_seconds_stays(small, raw):
     small.irt1((0.5, 3, 8, 20))
     (job,) = qmrifit.plan(raw).jobs
-    assert (job.protocol["inversion_times"], job.notes.warnings) == ([0.5, 3, 8, 20], [])
+    assert (job.protocol.inversion_times, job.notes.warnings) == ([0.5, 3, 8, 20], [])
 
 
 @pytest.mark.parametrize(
@@ -168,28 +168,29 @@ def test_a_missing_member(small, raw, out, source):
     assert "Add" in message
 
 
+def shots(timing):
+    return [timing.before, timing.after]
+
+
 def timing(raw, **fields):
     for path in raw.glob("sub-01/anat/*.nii.gz"):
         edit_sidecar(path, **fields)
     plan = qmrifit.plan(raw)
-    return plan.problems[0].message if plan.problems else plan.jobs[0].protocol["timing"]
+    return plan.problems[0].message if plan.problems else plan.jobs[0].protocol.timing
 
 
 def test_mp2rage_timing_as_converters_leave_it(small, raw):
     small.mp2rage()
-    assert timing(raw, RepetitionTimePreparation=None, RepetitionTimePreperation=5.5)["cycle"] == 5.5
-    assert timing(raw, RepetitionTimePreperation=None, RepetitionTime=5)["cycle"] == 5
-    assert timing(raw, NumberShots=208, SlicePartialFourier=0.75)["shots"] == [52, 104]
-    assert timing(raw, NumberShots=[0, 108])["shots"] == [0, 108]
-    assert timing(raw, RepetitionTimeExcitation=None, EchoSpacing=0.007, EchoTime=0.003)["trs"] == [0.007] * 2
-    assert timing(raw, EchoSpacing=None)["trs"] == [0.006] * 2
+    assert timing(raw, RepetitionTimePreparation=None, RepetitionTimePreperation=5.5).cycle == 5.5
+    assert timing(raw, RepetitionTimePreperation=None, RepetitionTime=5).cycle == 5
+    assert shots(timing(raw, NumberShots=208, SlicePartialFourier=0.75)) == [52, 104]
+    assert shots(timing(raw, NumberShots=[0, 108])) == [0, 108]
+    assert timing(raw, RepetitionTimeExcitation=None, EchoSpacing=0.007, EchoTime=0.003).second.tr == 0.007
+    assert timing(raw, EchoSpacing=None).first.tr == 0.006
     assert "twice the EchoTime" in qmrifit.plan(raw).jobs[0].notes.warnings[0]
     assert "0.8 - 3520 x 0.006" in timing(raw, NumberShots=14080)
     assert "--set MP2RAGE.NumberShots=" in timing(raw, NumberShots=None)
-    assert qmrifit.plan(raw, set=["MP2RAGE.NumberShots=[44,88]"]).jobs[0].protocol["timing"]["shots"] == [
-        44,
-        88,
-    ]
+    assert shots(qmrifit.plan(raw, set=["MP2RAGE.NumberShots=[44,88]"]).jobs[0].protocol.timing) == [44, 88]
 
 
 @pytest.mark.parametrize(
@@ -247,8 +248,9 @@ def test_arrays_follow_the_indices_by_number_or_are_refused(small, raw, out):
     small.mts(), small.mp2rage()
     arrays = ["VFA.FlipAngle=[3,20]", "VFA.RepetitionTimeExcitation=[0.015,0.03]", "MP2RAGE.FlipAngle=[7,6]"]
     plan = qmrifit.plan(raw, set=[*arrays, "MTS.RepetitionTimeExcitation=[0.028,0.015,0.028]"])
-    assert plan.jobs[0].protocol["trs"] == [0.015, 0.03]
-    assert plan.jobs[1].protocol["timing"]["flips"] == pytest.approx([0.1222, 0.1047], abs=1e-4)
+    assert plan.jobs[0].protocol.trs == [0.015, 0.03]
+    blocks = plan.jobs[1].protocol.timing
+    assert [blocks.first.flip, blocks.second.flip] == pytest.approx([0.1222, 0.1047], abs=1e-4)
     assert "has 3 values, but the collection has 2 flip indices" in plan.problems[0].message
 
 

@@ -193,4 +193,4 @@ def test_long_times_that_are_possible_stay_in_seconds(small, raw):
 
 def test_one_tr_in_milliseconds_beside_one_in_seconds(small, raw):
     edit_sidecar(small.vfa((3, 20), 0.008).files[1], RepetitionTimeExcitation=8)
-    assert qmrifit.plan(raw).jobs[0].protocol["trs"] == [0.008, 0.008]
+    assert qmrifit.plan(raw).jobs[0].protocol.trs == [0.008, 0.008]

@@ -8,7 +8,7 @@ from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.smoothing import smooth
 from qmrifit.images.volume import Stored, finite
 from qmrifit.methods.common.transmit import smoothing_width
-from qmrifit.toolkit.declaration import Method, Setting, Stage
+from qmrifit.toolkit.declaration import AUTO, Method, Setting, Stage
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.series import pair_parts
 from qmrifit.toolkit.session import Session
@@ -39,10 +39,12 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             "Add or rename them."
         )
     inputs = series.inputs(lambda member: member.role, lambda member: member.role)
-    return [session.job("RB1COR", images, "RB1COR, with the head and the body coil.", inputs, [_OUTPUT], {})]
+    return [
+        session.job("RB1COR", images, "RB1COR, with the head and the body coil.", inputs, [_OUTPUT], None)
+    ]
 
 
-def fit(workspace: Workspace) -> Maps:
+def fit(workspace: Workspace[None]) -> Maps:
     grid, signals = workspace.grid, workspace.magnitudes("body") + workspace.magnitudes("head")
     workspace.set_mask(signals)
     if width := smoothing_width(workspace, 12.0):
@@ -59,8 +61,8 @@ def fit(workspace: Workspace) -> Maps:
 RB1COR = Method(
     "RB1COR",
     "Receive sensitivity mapping",
-    takes="RB1COR, acq-head and acq-body. It corrects the contrast of MPM or MTS that IntendedFor, "
-    "or the rest of acq-, names",
+    takes="an RB1COR pair, acq-head and acq-body. Its map corrects the contrast of MPM or MTS that is named "
+    "by IntendedFor, or by the rest of the label, as in acq-headPDw",
     writes="fmap/RB1map",
     algorithm="the ratio of the smoothed head-coil and body-coil images",
     references=("Papp et al. 2016, doi:10.1002/mrm.26058",),
@@ -69,9 +71,10 @@ RB1COR = Method(
     settings=(
         Setting(
             "smoothing",
-            -1.0,
-            "FWHM in mm; 0 for none; -1 takes 12 mm, less in a field of view under 240 mm.",
-            limits=(-1, 200),
+            AUTO,
+            "FWHM in mm; 0 for none; auto takes 12 mm, less in a field of view under 240 mm.",
+            limits=(0, 200),
+            old_auto=-1,
         ),
     ),
 )

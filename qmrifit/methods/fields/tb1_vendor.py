@@ -1,8 +1,11 @@
 """TB1TFL and TB1RFM: B1+ from the flip-angle maps of Siemens' product sequences."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from posixpath import basename
 
+from qmrifit.bids import clues
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
@@ -22,6 +25,46 @@ def model(method: str, flip: float) -> VoxelModel:
     zero, step = _ENCODINGS[method]
     gain = 100 * step / math.degrees(flip)
     return VoxelModel("ratio", [(-zero * gain, gain, 0, math.inf)], ("TB1map",), parameters=1, signed=True)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    # The nominal angle of the preparation pulse, in radians.
+    flip: float
+
+
+def select(collections: Sequence[Collection]) -> list[Collection]:
+    """Finds the angle map and its anatomical image by their sidecars, where their names do not say."""
+    found = [_with_stated_roles(collection) for collection in collections]
+    maps = [item for item in found if {member.role for member in item.members} == {"famp"}]
+    others = [item for item in found if all(member.role != "famp" for member in item.members)]
+
+    def partners(one: Collection, among: Sequence[Collection]) -> list[Collection]:
+        return [item for item in among if item.entities | {"acq": ""} == one.entities | {"acq": ""}]
+
+    for lone in maps:
+        images = partners(lone, others)
+        if len(images) == 1 and len(images[0].members) == 1 and len(partners(lone, maps)) == 1:
+            (host,) = images
+            host.members = [replace(host.members[0], role="anat"), *lone.members]
+            host.notes.add(lone.notes)
+            found = [item for item in found if item is not lone]
+    return found
+
+
+def _with_stated_roles(collection: Collection) -> Collection:
+    marked = {member: clue for member in collection.members if (clue := clues.angle_map(member.metadata))}
+    result = collection.subset(collection.members)
+    # One clue among images that all have their own ImageType is no shared sidecar's.
+    overrules = all(member.text("ImageType") for member in collection.members) and len(marked) == 1
+    for member, clue in marked.items():
+        if member.role == "" or (member.role == "anat" and overrules and clue.is_certain):
+            result.members = [
+                replace(other, role="famp" if other is member else "anat") for other in collection.members
+            ]
+            note = result.notes.warn if member.role else result.notes.assume
+            note(f"{basename(member.file.path)} is taken as the flip-angle map, from {clue}.")
+    return result
 
 
 def _cure(method: str) -> str:
@@ -47,11 +90,11 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         images.notes.warn("There is no acq-anat image, so air cannot be kept out of the smoothing.")
     inputs = [as_input(images.members[0], "famp"), *(as_input(member, "anat") for member in anatomy[:1])]
     reason = f"{method} with a nominal angle of {flip:g} degrees."
-    return [session.job(method, images, reason, inputs, transmit.OUTPUTS, {"flip": math.radians(flip)})]
+    return [session.job(method, images, reason, inputs, transmit.OUTPUTS, Protocol(math.radians(flip)))]
 
 
-def fit(workspace: Workspace) -> Maps:
-    method, flip, angles = workspace.job.method, workspace.protocol["flip"], workspace.volumes("famp")
+def fit(workspace: Workspace[Protocol]) -> Maps:
+    method, flip, angles = workspace.job.method, workspace.protocol.flip, workspace.volumes("famp")
     anatomy = (
         workspace.volumes("anat") or [Formula(lambda values: abs(values) > _ENCODINGS[method][0], *angles)]
     )[0]
@@ -68,21 +111,22 @@ def fit(workspace: Workspace) -> Maps:
 TB1TFL = Method(
     "TB1TFL",
     "Presaturated turbo-FLASH B1+ mapping",
-    takes="TB1TFL, acq-famp and acq-anat: FlipAngle, the preparation pulse's",
+    takes="the two images of a TB1TFL, acq-famp and acq-anat. The FlipAngle of the first must be that of the "
+    "preparation pulse",
     writes="fmap/TB1map",
     algorithm="the scanner's flip-angle map divided by the nominal angle",
     references=("Chung et al. 2010, doi:10.1002/mrm.22423",),
     fit=fit,
     kernels=("ratio",),
     settings=(transmit.SMOOTHING,),
-    limits="A median outside 40 to 170 % is refused. A FlipAngle of 90 where the pulse was 80 cannot be seen "
-    "in the data.",
+    limits="A map whose median is outside 40 to 170 % is refused. A smaller mistake in FlipAngle, such as 90 "
+    "where the pulse was 80, goes unnoticed and scales the whole map.",
 )
 TB1RFM = replace(
     TB1TFL,
     name="TB1RFM",
     title="rf_map B1+ mapping",
-    takes="TB1RFM or TB1RMF, as TB1TFL",
+    takes="the two images of a TB1RFM (or TB1RMF), named and described as for TB1TFL",
     references=("Jiru and Klose 2006, doi:10.1002/mrm.21083",),
 )
 STAGES = tuple(
@@ -90,6 +134,7 @@ STAGES = tuple(
         method.name,
         (method,),
         plan,
+        select=select,
         provides=("TB1map",),
         naming=Naming(f"acq-famp_{method.name}", roles="anat|famp"),
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.grouping import Naming
@@ -19,6 +20,14 @@ def model(flip: float, trs: Sequence[float]) -> VoxelModel:
     return VoxelModel("afi", [(flip, trs[1] / trs[0])], ("TB1map",), parameters=2)
 
 
+@dataclass(frozen=True)
+class Protocol:
+    # In radians.
+    flip: float
+    short_tr: float
+    long_tr: float
+
+
 def plan(collection: Collection, session: Session) -> list[Job]:
     series, key = pair_parts(collection), "RepetitionTimeExcitation"
     images = series.collection
@@ -28,38 +37,41 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             "Add or rename them."
         )
     images.sort(images.excitation_trs())
-    trs = images.numbers(key)
-    images.varying(key, trs, 2)
+    images.varying(key, images.numbers(key), 2)
+    short_tr, long_tr = images.numbers(key)
     if images.members[0].role == "tr2":
         images.notes.warn(
             f"acq-tr2 has the shorter {key}, against the convention: the sidecars are followed."
         )
     flip = math.radians(images.constant("FlipAngle", images.flip_angles()))
     # The second signal passes through zero there.
-    if (largest := 100 * math.acos(-trs[0] / trs[1]) / flip) < 140:
+    if (largest := 100 * math.acos(-short_tr / long_tr) / flip) < 140:
         images.notes.warn(f"At this FlipAngle, a B1 above {largest:.0f} % reads too low.")
-    reason = f"TB1AFI with TRs of {trs[0]:g} and {trs[1]:g} s."
+    reason = f"TB1AFI with TRs of {short_tr:g} and {long_tr:g} s."
     return [
-        session.job("TB1AFI", images, reason, series.inputs(), transmit.OUTPUTS, {"flip": flip, "trs": trs})
+        session.job(
+            "TB1AFI", images, reason, series.inputs(), transmit.OUTPUTS, Protocol(flip, short_tr, long_tr)
+        )
     ]
 
 
-def fit(workspace: Workspace) -> Maps:
-    signals = workspace.magnitudes()
-    workspace.set_mask(signals)
+def fit(workspace: Workspace[Protocol]) -> Maps:
+    protocol, (short, long) = workspace.protocol, workspace.magnitudes()
+    workspace.set_mask([short, long])
     # Smoothing would spread the few voxels that noise makes valid over the whole of a swapped pair.
-    if (ratio := workspace.median_ratio(signals[1], signals[0])) >= 1:
+    if (ratio := workspace.median_ratio(long, short)) >= 1:
         raise workspace.refuse(
             f"the image of the longer TR is the brighter ({ratio:.2f} times), which AFI cannot give. The "
             "images, or their RepetitionTimeExcitation, are swapped: exchange them."
         )
-    return transmit.finish(workspace, workspace.fit(model(**workspace.protocol), signals), signals[0])
+    maps = workspace.fit(model(protocol.flip, [protocol.short_tr, protocol.long_tr]), [short, long])
+    return transmit.finish(workspace, maps, short)
 
 
 TB1AFI = Method(
     "TB1AFI",
     "Actual flip angle B1+ mapping",
-    takes="TB1AFI, acq-tr1 and acq-tr2: FlipAngle, RepetitionTimeExcitation",
+    takes="a TB1AFI pair, acq-tr1 and acq-tr2. Each needs FlipAngle and its own RepetitionTimeExcitation",
     writes="fmap/TB1map",
     algorithm=(
         "cos(a) = (r n - 1) / (n - r), with r the ratio of the signals and n that of the repetition times"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,6 +35,12 @@ def model(flips: Sequence[float]) -> VoxelModel:
     return VoxelModel("dam", tables, ("TB1map",), parameters=2)
 
 
+@dataclass(frozen=True)
+class Protocol:
+    # In radians, rising.
+    flips: Sequence[float]
+
+
 def plan(collection: Collection, session: Session) -> list[Job]:
     series = pair_parts(collection)
     images = series.collection
@@ -61,11 +68,11 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             "B1 reads high where T1 exceeds a third of that."
         )
     reason = f"TB1DAM at {len(flips)} angles."
-    return [session.job("TB1DAM", images, reason, inputs, transmit.OUTPUTS, {"flips": flips})]
+    return [session.job("TB1DAM", images, reason, inputs, transmit.OUTPUTS, Protocol(flips))]
 
 
-def fit(workspace: Workspace) -> Maps:
-    signals, flips = workspace.magnitudes(), workspace.protocol["flips"]
+def fit(workspace: Workspace[Protocol]) -> Maps:
+    signals, flips = workspace.magnitudes(), workspace.protocol.flips
     workspace.set_mask(signals)
     maps = workspace.fit(
         model(flips), signals, axis=Axis("Flip angle (°)", np.degrees(flips).round(6).tolist())
@@ -76,7 +83,7 @@ def fit(workspace: Workspace) -> Maps:
 TB1DAM = Method(
     "TB1DAM",
     "Double-angle B1+ mapping",
-    takes="TB1DAM or B1DAM at two or more angles: FlipAngle",
+    takes="a TB1DAM (or B1DAM) collection at two or more angles. Each image needs FlipAngle",
     writes="fmap/TB1map",
     algorithm="least squares on S = A |sin(B1 a)|",
     references=("Insko and Bolinger 1993, doi:10.1006/jmra.1993.1133",),

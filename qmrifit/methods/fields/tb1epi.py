@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.unwarp import extended_field, shift_along
 from qmrifit.images.volume import Formula, Stored, Volume, finite
 from qmrifit.methods.common import transmit
-from qmrifit.toolkit.declaration import Method, Setting, Stage
+from qmrifit.toolkit.b0_choice import choose_field_map, field_in_hertz
+from qmrifit.toolkit.declaration import AUTO, Method, Setting, Stage
 from qmrifit.toolkit.job import Job, Source
 from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.series import pair_parts
@@ -32,25 +34,34 @@ def model(
     return VoxelModel("stimulated_echo", tables, ("TB1map", "SD"), parameters=len(flips) + 1)
 
 
-def _plan_unwarping(
-    images: Collection, session: Session
-) -> tuple[dict[str, Any] | None, dict[str, Source | None]]:
+@dataclass(frozen=True)
+class Unwarping:
+    axis: int
+    voxels_per_hz: float
+
+
+@dataclass(frozen=True)
+class Protocol:
+    # In radians, rising. Each has a spin echo and a stimulated echo.
+    flips: Sequence[float]
+    mixing_time: float
+    # That of the tissue, which decays during the mixing time.
+    t1: float
+    unwarping: Unwarping | None
+
+
+def _plan_unwarping(images: Collection, session: Session) -> tuple[Unwarping | None, dict[str, Source]]:
     """Unwarping is a refinement: where it is in doubt the map is made without it, and says so."""
-    member, fields = images.members[0], session.provided.get("fieldmap", [])
     if not session.settings["TB1EPI"]["unwarp"]:
         return None, {}
-    fields = session.narrow(images, fields) or fields
+    member, field = images.members[0], choose_field_map(images, session)
     readout, direction = (
         as_number(member.metadata.get("TotalReadoutTime")),
         member.text("PhaseEncodingDirection"),
     )
     seconds = units.in_seconds([readout], (0.001, 0.3)) if readout else None
-    if len(fields) != 1 or not (source := fields[0].source):
-        obstacle = (
-            "there is no usable B0 map"
-            if len(fields) < 2
-            else "several B0 maps could apply; choose with IntendedFor"
-        )
+    if isinstance(field, str):
+        obstacle = field
     elif not seconds:
         obstacle = (
             f"TotalReadoutTime is {f'{readout:g}, impossible in s and in ms' if readout else 'missing'}"
@@ -59,8 +70,10 @@ def _plan_unwarping(
         obstacle = f"PhaseEncodingDirection is {direction or 'missing'}"
     else:
         shift = images.times("TotalReadoutTime", (0.001, 0.3))[0] * (-1 if direction.endswith("-") else 1)
-        needs = {"B0": source, "B0:magnitude": Source(job=source.job, key="magnitude")}
-        return {"axis": "ijk".index(direction[0]), "voxels_per_hz": shift}, dict(needs)
+        return Unwarping("ijk".index(direction[0]), shift), {
+            "B0": field.field,
+            "B0:magnitude": field.magnitude,
+        }
     images.notes.warn(f"The B1 map is not unwarped: {obstacle}.")
     return None, {}
 
@@ -83,28 +96,24 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             "Add the missing images."
         )
     images.varying("FlipAngle", degrees[:half], 2)
-    if not (t1 := settings["t1"]):
+    if (t1 := settings["t1"]) == AUTO:
         t1 = 1.633 if images.is_high_field else 1.192
         images.notes.assume(f"T1 is taken as {t1} s during the mixing time.")
     mixing_time = images.constant("MixingTime", images.times("MixingTime", units.MIXING_TIME))
     unwarping, needs = _plan_unwarping(images, session)
-    protocol = {
-        "flips": [math.radians(angle) for angle in degrees[:half]],
-        "mixing_time": mixing_time,
-        "t1": t1,
-        "unwarping": unwarping,
-    }
+    protocol = Protocol([math.radians(angle) for angle in degrees[:half]], mixing_time, t1, unwarping)
     reason = f"TB1EPI with {half} pairs of spin and stimulated echoes."
     return [session.job("TB1EPI", images, reason, series.inputs(), transmit.OUTPUTS, protocol, needs)]
 
 
-def _unwarp(workspace: Workspace, maps: "Maps", anatomy: Volume) -> tuple["Maps", Volume]:
-    grid, axis = workspace.grid, workspace.protocol["unwarping"]["axis"]
-    field, magnitude = (
-        workspace.inputs.native(workspace.job.needs[role].input) for role in ("B0", "B0:magnitude")
-    )
+def _unwarp(
+    workspace: Workspace[Protocol], unwarping: Unwarping, maps: Maps, anatomy: Volume
+) -> tuple[Maps, Volume]:
+    grid, axis, needs = workspace.grid, unwarping.axis, workspace.job.needs
+    field = field_in_hertz(workspace.inputs.native(needs["B0"].input), needs["B0"].input)
+    magnitude = workspace.inputs.native(needs["B0:magnitude"].input)
     hertz, undistorted = extended_field(field, magnitude, grid, workspace.inputs.motion.get("B0"))
-    shift, image = workspace.protocol["unwarping"]["voxels_per_hz"] * hertz, finite(anatomy.array())
+    shift, image = unwarping.voxels_per_hz * hertz, finite(anatomy.array())
     # The sign of a field map is the vendor's, so the overlap with its magnitude has the last word.
     stated, opposite = (
         1 - np.corrcoef(shift_along(image, sign * shift, axis).ravel(), undistorted.ravel())[0, 1]
@@ -126,33 +135,33 @@ def _unwarp(workspace: Workspace, maps: "Maps", anatomy: Volume) -> tuple["Maps"
     )
 
 
-def fit(workspace: Workspace) -> Maps:
+def fit(workspace: Workspace[Protocol]) -> Maps:
     protocol, signals = workspace.protocol, workspace.magnitudes()
-    flips = protocol["flips"]
+    flips = protocol.flips
     anatomy: Volume = Formula(
         lambda *echoes: np.linalg.norm(np.array(echoes, float), axis=0), *signals[: len(flips)]
     )
     workspace.set_mask(signals[: len(flips)])
     axis = Axis(
         "Flip angle (°)",
-        np.degrees(flips * 2).round(6).tolist(),
+        np.degrees([*flips, *flips]).round(6).tolist(),
         ["spin echo"] * len(flips) + ["stimulated echo"] * len(flips),
     )
     maps = workspace.fit(
-        model(flips, protocol["mixing_time"], protocol["t1"], workspace.settings["largest_sd"]),
+        model(flips, protocol.mixing_time, protocol.t1, workspace.settings["largest_sd"]),
         signals,
         axis=axis,
     )
-    if protocol["unwarping"]:
-        maps, anatomy = _unwarp(workspace, maps, anatomy)
+    if protocol.unwarping:
+        maps, anatomy = _unwarp(workspace, protocol.unwarping, maps, anatomy)
     return transmit.finish(workspace, maps, anatomy)
 
 
 TB1EPI = Method(
     "TB1EPI",
     "Spin-echo and stimulated-echo B1+ mapping",
-    takes="TB1EPI: FlipAngle, MixingTime; for unwarping a B0 map, "
-    "TotalReadoutTime and PhaseEncodingDirection",
+    takes="a TB1EPI collection, with a spin echo and a stimulated echo at each angle. Each needs FlipAngle "
+    "and MixingTime. To be unwarped it also needs TotalReadoutTime, PhaseEncodingDirection and a B0 map",
     writes="fmap/TB1map",
     algorithm="the mean over the five pairs with the brightest spin echoes, "
     "with the ambiguity past 90° resolved by their agreement",
@@ -164,7 +173,11 @@ TB1EPI = Method(
     kernels=("stimulated_echo",),
     settings=(
         Setting(
-            "t1", 0.0, "T1 during the mixing time, in s; 0 takes 1.192, or 1.633 above 5 T.", limits=(0, 20)
+            "t1",
+            AUTO,
+            "T1 during the mixing time, in s; auto takes 1.192, or 1.633 above 5 T.",
+            limits=(0, 20),
+            old_auto=0,
         ),
         Setting(
             "largest_sd",
@@ -174,7 +187,7 @@ TB1EPI = Method(
         Setting("unwarp", True, "Undo the EPI distortion with the session's B0 map."),
         transmit.SMOOTHING,
     ),
-    limits="B1 above about 160 % aliases.",
+    limits="A B1 above about 160 % is mistaken for a lower one.",
 )
 STAGE = Stage(
     "TB1EPI",

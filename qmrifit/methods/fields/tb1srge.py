@@ -1,8 +1,7 @@
 """TB1SRGE: B1+ by SA2RAGE, iterated with the T1 of the session's MP2RAGE."""
 
 import math
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +11,9 @@ from qmrifit.engine.voxels import VoxelModel, evaluate
 from qmrifit.errors import CollectionError
 from qmrifit.images.volume import Constant, Formula, Volume
 from qmrifit.methods.common import transmit, two_block
+from qmrifit.methods.common.b1_correction import voltage_ratio
 from qmrifit.methods.t1 import mp2rage
+from qmrifit.methods.t1.mp2rage_images import Protocol as Mp2rageProtocol
 from qmrifit.methods.t1.mp2rage_images import read_blocks
 from qmrifit.toolkit.declaration import Method, Setting, Stage
 from qmrifit.toolkit.job import Input, Job
@@ -40,7 +41,14 @@ def model(timing: two_block.Timing) -> VoxelModel:
     return replace(table, prepare=two_block.cartesian)
 
 
-def _plan_companion(images: Collection, session: Session) -> tuple[list[Input], dict[str, Any]]:
+@dataclass(frozen=True)
+class Protocol:
+    timing: two_block.Timing
+    # That of the MP2RAGE which gives T1, if there is one.
+    companion: Mp2rageProtocol | None
+
+
+def _plan_companion(images: Collection, session: Session) -> tuple[list[Input], Mp2rageProtocol | None]:
     """The inputs and protocol of the first MP2RAGE that this map will correct."""
     paths = [member.file.path for member in images.members]
     itself = Candidate(
@@ -59,7 +67,7 @@ def _plan_companion(images: Collection, session: Session) -> tuple[list[Input], 
         except CollectionError:  # Its own job reports why.
             continue
         return [replace(item, role=_COMPANION + item.role, scan="MP2RAGE") for item in inputs], protocol
-    return [], {}
+    return [], None
 
 
 def plan(collection: Collection, session: Session) -> list[Job]:
@@ -84,36 +92,37 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         causes.append(f"Also: {str(error).partition(': ')[2]}")
     if causes:
         raise images.refuse(" ".join(causes))
-    companion, protocol = _plan_companion(images, session) if settings["iterate"] else ([], {})
+    companion, protocol = _plan_companion(images, session) if settings["iterate"] else ([], None)
     images.notes.assume(
         f"T1 is taken as {settings['t1']:g} s" + (" where MP2RAGE gives none." if companion else ".")
     )
     reason = "TB1SRGE" + (", iterated with the session's MP2RAGE." if companion else " at an assumed T1.")
     inputs = series.inputs(lambda _: "own") + companion
-    return [
-        session.job("TB1SRGE", images, reason, inputs, transmit.OUTPUTS, protocol | {"own_timing": timing})
-    ]
+    return [session.job("TB1SRGE", images, reason, inputs, transmit.OUTPUTS, Protocol(timing, protocol))]
 
 
-def fit(workspace: Workspace) -> Maps:
+def fit(workspace: Workspace[Protocol]) -> Maps:
     magnitudes, phases = workspace.magnitudes("own"), workspace.phases("own")
     signals = [*magnitudes, Formula(np.subtract, *phases)]
     workspace.set_mask(magnitudes[1:])
-    own, assumed = model(workspace.protocol["own_timing"]), workspace.settings["t1"]
+    own, assumed = model(workspace.protocol.timing), workspace.settings["t1"]
     t1: Volume = Constant(workspace.grid, assumed)
-    if "timing" in workspace.protocol:
-        protocol: dict[str, Any] = {**workspace.protocol, "extended": True}
-        other = mp2rage.model(**protocol)
+    if companion := workspace.protocol.companion:
+        other = mp2rage.model_of(replace(companion, extended=True))
+        inputs = workspace.job.inputs
+        gain = voltage_ratio(
+            [item for item in inputs if item.role != "own"], [item for item in inputs if item.role == "own"]
+        )
 
         def iterate(*rows: np.ndarray) -> np.ndarray:
             values = np.full(rows[0].size, assumed, np.float32)
             for _ in range(_PASSES):
                 b1 = evaluate(own, np.array(rows[:3]), values[None]).values[:1] / 100
-                found = evaluate(other, np.array(rows[3:]), b1).values[0]
+                found = evaluate(other, np.array(rows[3:]), gain * b1).values[0]
                 values = np.where(found > 0, np.clip(found, *_T1_RANGE), assumed)
             return values
 
-        t1 = Formula(iterate, *signals, *read_blocks(workspace, _COMPANION).signals)
+        t1 = Formula(iterate, *signals, *read_blocks(workspace, companion, _COMPANION).signals)
         workspace.notes.corrected("B1+ and the T1 of MP2RAGE were estimated together, in three passes.")
     return transmit.finish(workspace, workspace.fit(own, signals, [t1]), magnitudes[1])
 
@@ -121,8 +130,8 @@ def fit(workspace: Workspace) -> Maps:
 TB1SRGE = Method(
     "TB1SRGE",
     "SA2RAGE B1+ mapping",
-    takes="TB1SRGE with phase, or as real and imaginary parts: the fields of MP2RAGE, "
-    "with the delays as InversionTime",
+    takes="the two blocks of a TB1SRGE, with their phase or as real and imaginary parts. They need the "
+    "fields of MP2RAGE; InversionTime is the delay after the saturation pulse",
     writes="fmap/TB1map",
     algorithm="inversion of the signed steady-state ratio of the two blocks",
     references=(

@@ -1,5 +1,7 @@
 """MTR: the share of the signal that a magnetisation-transfer pulse removes."""
 
+from typing import Any
+
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
@@ -26,7 +28,7 @@ def protocol_difference(off: Member, on: Member) -> str | None:
     return None
 
 
-def warn_if_swapped(workspace: Workspace, off: Volume, on: Volume) -> None:
+def warn_if_swapped(workspace: Workspace[Any], off: Volume, on: Volume) -> None:
     if (ratio := workspace.median_ratio(on, off)) > 1:
         workspace.notes.warn(
             f"The MT-on image is the brighter ({ratio:.2f} times), but the pulse can only darken it. "
@@ -49,10 +51,10 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             f"the two images differ in {difference}, so their ratio is no MTR. Correct the sidecars."
         )
     inputs = series.inputs(scan=lambda member: "MTon" if member.metadata["MTState"] else "MToff")
-    return [session.job("MTR", images, "MTR, with the pulse on and off.", inputs, anatomical("MTRmap"), {})]
+    return [session.job("MTR", images, "MTR, with the pulse on and off.", inputs, anatomical("MTRmap"), None)]
 
 
-def fit(workspace: Workspace) -> Maps:
+def fit(workspace: Workspace[None]) -> Maps:
     signals = workspace.magnitudes()
     workspace.set_mask(signals)
     warn_if_swapped(workspace, *signals)
@@ -62,7 +64,7 @@ def fit(workspace: Workspace) -> Maps:
 MTR = Method(
     "MTR",
     "Magnetisation transfer ratio",
-    takes="MTR: MTState, or the mt- entity",
+    takes="an MTR pair, with and without the pulse. MTState or the mt- entity tells them apart",
     writes="MTRmap",
     algorithm="100 (S_off - S_on) / S_off",
     references=("Wolff and Balaban 1989, Magnetic Resonance in Medicine 10:135",),

@@ -1,7 +1,15 @@
-"""DESPOT1: T1 from spoiled gradient echoes at several flip angles."""
+"""DESPOT1: T1 from spoiled gradient echoes at several flip angles.
+
+    S = M0 sin(B1 a) (1 - E1) / (1 - E1 cos(B1 a)) exp(-TE R2*),    E1 = exp(-TR / T1)
+
+`plan` reads the flip angle a, TR and TE from the sidecars, `fit` solves for T1 and M0 in each voxel (the
+solver is in spgr_kernel.py), and `DESPOT1` at the end lists the fields that it needs and the maps it writes.
+With one echo, the last factor is part of M0.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,6 +43,17 @@ def model(
     return VoxelModel("spgr", tables, outputs, parameters=2 + (max(sizes) > 1))
 
 
+@dataclass(frozen=True)
+class Protocol:
+    # For each scan: its flip angle in radians, its TR and its number of echoes.
+    flips: Sequence[float]
+    trs: Sequence[float]
+    echo_counts: Sequence[int]
+    # For each image, scan after scan; 0 where no scan has a second echo.
+    echo_times: Sequence[float]
+    spoiling: spoiling.Spoiling | None
+
+
 def plan(collection: Collection, session: Session) -> list[Job]:
     series = pair_parts(collection)
     images = series.collection
@@ -56,13 +75,13 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             f"FlipAngle {listed(flips)} at TR {listed(trs)} s all have one T1 weighting. Correct them."
         )
     multi_echo = max(sizes) > 1
-    protocol = {
-        "flips": [math.radians(flip) for flip in flips],
-        "trs": trs,
-        "sizes": sizes,
-        "echo_times": echo_times,
-        "spoiling": spoiling.plan_spoiling(images, session.settings["DESPOT1"]),
-    }
+    protocol = Protocol(
+        flips=[math.radians(flip) for flip in flips],
+        trs=trs,
+        echo_counts=sizes,
+        echo_times=echo_times,
+        spoiling=spoiling.plan_spoiling(images, session.settings["DESPOT1"]),
+    )
     reason = f"VFA, spoiled, at {listed(flips)} degrees" + (
         f" with up to {max(sizes)} echoes." if multi_echo else "."
     )
@@ -73,44 +92,43 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     )
     outputs = anatomical("T1map", "R1map", "M0map", *(("R2starmap", "T2starmap") if multi_echo else ()))
     needs = {"B1": choose_b1(images, session)}
-    return [
-        session.job("DESPOT1", images, reason, inputs, outputs, protocol, needs, sum(sizes) > 2 + multi_echo)
-    ]
+    has_residuals = sum(sizes) > (3 if multi_echo else 2)
+    return [session.job("DESPOT1", images, reason, inputs, outputs, protocol, needs, has_residuals)]
 
 
-def fit(workspace: Workspace) -> Maps:
-    flips, trs, sizes, echo_times = (
-        workspace.protocol[key] for key in ("flips", "trs", "sizes", "echo_times")
-    )
-    signals = workspace.magnitudes()
-    workspace.set_mask([signals[start] for start in edges(sizes)[:-1]])
-    correction = spoiling.correction_for(
-        workspace,
-        len(flips),
-        lambda simulated, b1: evaluate(model(flips, trs), simulated, b1[None]).values[0],
-    )
-    degrees = np.repeat(np.degrees(flips), sizes).round(6).tolist()
+def fit(workspace: Workspace[Protocol]) -> Maps:
+    protocol, signals = workspace.protocol, workspace.magnitudes()
+    flips, trs, counts = protocol.flips, protocol.trs, protocol.echo_counts
+    first_echoes = [signals[start] for start in edges(counts)[:-1]]
+    workspace.set_mask(first_echoes)
+
+    def apparent_t1(simulated: np.ndarray, b1: np.ndarray) -> np.ndarray:
+        return evaluate(model(flips, trs), simulated, b1[None]).values[0]
+
+    correction = spoiling.correction_for(workspace, protocol.spoiling, flips, trs, apparent_t1)
+    degrees = np.repeat(np.degrees(flips), counts).round(6).tolist()
     axis = Axis("Flip angle (°)", degrees)
-    if max(sizes) > 1:
-        axis = Axis("Echo time (s)", echo_times, [f"{angle:g}°" for angle in degrees])
-    return workspace.fit(
-        model(flips, trs, sizes, echo_times, correction), signals, [transmit_ratio(workspace)], axis
-    )
+    if max(counts) > 1:
+        axis = Axis("Echo time (s)", protocol.echo_times, [f"{angle:g}°" for angle in degrees])
+    voxel_model = model(flips, trs, counts, protocol.echo_times, correction)
+    return workspace.fit(voxel_model, signals, [transmit_ratio(workspace)], axis)
 
 
 DESPOT1 = Method(
     "DESPOT1",
     "Variable flip angle T1 mapping (DESPOT1)",
-    takes="VFA with PulseSequenceType SPGR: FlipAngle, RepetitionTimeExcitation, and EchoTime if multi-echo",
-    writes="T1map, R1map, M0map; R2starmap and T2starmap if multi-echo",
+    takes="a spoiled VFA collection (PulseSequenceType SPGR) at two or more angles. Each image needs "
+    "FlipAngle and RepetitionTimeExcitation, and also EchoTime if there are several echoes",
+    writes="T1map, R1map and M0map; with several echoes also R2starmap and T2starmap",
     algorithm="nonlinear least squares on the spoiled gradient-echo equation, with one R2* for all angles "
     "where there are several echoes",
     references=("Deoni et al. 2003, doi:10.1002/mrm.10407",),
     fit=fit,
     kernels=("spgr",),
     settings=(*spoiling.SETTINGS, NOISE, RICIAN),
-    limits="An error of 5 % in B1 is 10 % in T1. M0 holds the receive profile, and with one echo its T2* "
-    "decay. The spoiling correction is fitted for T1 from 0.5 to 2 s, and changes T1 and R1 only.",
+    limits="An error of 5 % in B1 makes one of 10 % in T1. M0 includes the receive coil's profile and, with "
+    "one echo, the T2* decay until that echo. The spoiling correction holds for T1 from 0.5 to 2 s, and "
+    "changes only T1 and R1.",
 )
 STAGE = Stage(
     "VFA",

@@ -1,22 +1,32 @@
-"""IRT1: T1 from an inversion-recovery series."""
+"""IRT1: T1 from an inversion-recovery series.
+
+    S = a + b exp(-TI / T1)
+
+a and b are free, so an imperfect inversion and a finite TR do no harm. Magnitudes get their sign back first.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from qmrifit.bids import units
-from qmrifit.bids.collection import Collection, listed
-from qmrifit.bids.fields import as_number
+from qmrifit.bids import clues, units
+from qmrifit.bids.collection import Collection, Member, listed
+from qmrifit.bids.consistency import without_odd_images
+from qmrifit.bids.fields import as_boolean, as_number
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel, evaluate
 from qmrifit.images.volume import Formula
 from qmrifit.toolkit.declaration import NOISE, T1_BOUNDS, Method, Setting, Stage, anatomical
-from qmrifit.toolkit.job import Job
+from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.series import Series, pair_parts
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
+
+MAY_VARY = ("InversionTime", "RepetitionTime", "RepetitionTimePreparation")
 
 
 def model(inversion_times: Sequence[float], data: str = "magnitude") -> VoxelModel:
@@ -34,53 +44,69 @@ def model(inversion_times: Sequence[float], data: str = "magnitude") -> VoxelMod
     return VoxelModel("inversion", tables, outputs, parameters, signed=data != "magnitude", has_rival=True)
 
 
-def plan(collection: Collection, session: Session) -> list[Job]:
-    wish = session.settings["IRT1"]["data"]
-    series = pair_parts(collection, use_phase=wish != "magnitude") if not _is_signed(collection) else None
-    images = series.collection if series else collection
-    if wish == "complex" and not (series and series.is_complex):
-        raise images.refuse(
-            "IRT1.data is complex, but there is no phase. Add part-phase, or use IRT1.data=auto."
-        )
-    cycles = [
-        as_number(member.metadata.get("RepetitionTimePreparation", member.metadata.get("RepetitionTime")))
-        for member in images.members
+@dataclass(frozen=True)
+class Protocol:
+    # In rising order.
+    inversion_times: Sequence[float]
+
+
+def select(collections: Sequence[Collection]) -> list[Collection]:
+    """Series that do not declare a Look-Locker train, less any image that was acquired otherwise."""
+    return [
+        without_odd_images(collection, MAY_VARY, fewest=4)
+        for collection in collections
+        if not any(as_boolean(member.metadata.get("LookLocker")) for member in collection.members)
     ]
-    # A TR below 0.1 is that of the readout, and one above 60 is in milliseconds.
-    cycles_s = [cycle / 1000 if cycle > 60 else cycle for cycle in cycles if cycle and cycle > 0.1]
-    longest = max(units.INVERSION_TIME[1], *cycles_s, 0)
+
+
+def plan(collection: Collection, session: Session) -> list[Job]:
+    for member in collection.members:
+        if clue := clues.look_locker(member.metadata):
+            collection.notes.warn(
+                f"{clue} shows a Look-Locker sequence: the map is the apparent T1*, shorter than T1. "
+                "Have it corrected with --set IRT1.LookLocker=true."
+            )
+            break
+    return [plan_recovery(collection, session, "IRT1", anatomical("T1map", "R1map"))]
+
+
+def plan_recovery(collection: Collection, session: Session, method: str, outputs: Sequence[Output]) -> Job:
+    """The job of any method that fits a recovery, and has the setting `data`."""
+    wish = session.settings[method]["data"]
+    is_signed = _is_signed(collection)
+    series = Series(collection, {}) if is_signed else pair_parts(collection, use_phase=wish != "magnitude")
+    images = series.collection
+    if wish == "complex" and (is_signed or not series.is_complex):
+        raise images.refuse(
+            f"{method}.data is complex, but there is no phase. Add part-phase, or use {method}.data=auto."
+        )
+    longest = max([units.INVERSION_TIME[1], *filter(None, map(_cycle, images.members))])
     images.sort(images.times("InversionTime", (units.INVERSION_TIME[0], longest)))
     times = images.numbers("InversionTime")
-    has_sign = series is None or (series.is_complex and wish != "magnitude")
+    has_sign = is_signed or (series.is_complex and wish != "magnitude")
     images.varying("InversionTime", times, 3 if has_sign else 4)
-    if len(set(cycles_s)) > 1:
-        delays = [cycle - time for cycle, time in zip(sorted(cycles_s), times)]
-        if max(cycles_s) > 1.01 * min(cycles_s) and max(delays) - min(delays) > 0.01 * max(delays):
-            images.notes.warn(
-                f"RepetitionTime varies ({listed(cycles_s)} s), which the model does not: T1 is biased."
-            )
-    if (
-        "locker" in images.members[0].text("PulseSequenceType").lower()
-        or "molli" in images.members[0].text("PulseSequenceType").lower()
-    ):
-        images.notes.warn("This is a Look-Locker sequence: the map is the apparent T1*, shorter than T1.")
-    inputs = (series or Series(images, {})).inputs(
-        scan=lambda member: f"ti{member.metadata['InversionTime']:g}"
-    )
+    _warn_of_unequal_recovery(images)
+    inputs = series.inputs(scan=lambda member: f"ti{member.metadata['InversionTime']:g}")
     reason = f"IRT1 at {len(times)} inversion times, {'with' if has_sign else 'without'} the signal's sign."
-    outputs = anatomical("T1map", "R1map")
-    return [
-        session.job(
-            "IRT1",
-            images,
-            reason,
-            inputs,
-            outputs,
-            {"inversion_times": times},
-            None,
-            len(times) > 3 or has_sign,
-        )
-    ]
+    has_residuals = len(times) > 3 or has_sign
+    return session.job(method, images, reason, inputs, outputs, Protocol(times), has_residuals=has_residuals)
+
+
+def _cycle(member: Member) -> float | None:
+    """The time between inversions. A TR below 0.1 is the readout's, and one above 60 is in milliseconds."""
+    tr = as_number(member.metadata.get("RepetitionTimePreparation", member.metadata.get("RepetitionTime")))
+    if tr is None or tr <= 0.1:
+        return None
+    return tr / 1000 if tr > 60 else tr
+
+
+def _warn_of_unequal_recovery(images: Collection) -> None:
+    """The model holds if TR is constant, or if TR - TI is."""
+    cycles = {member: cycle for member in images.members if (cycle := _cycle(member))}
+    trs = list(cycles.values())
+    rests = [cycle - member.metadata["InversionTime"] for member, cycle in cycles.items()]
+    if trs and max(trs) > 1.01 * min(trs) and max(rests) - min(rests) > 0.01 * max(rests):
+        images.notes.warn(f"RepetitionTime varies ({listed(trs)} s), which the model does not: T1 is biased.")
 
 
 def _is_signed(collection: Collection) -> bool:
@@ -88,7 +114,7 @@ def _is_signed(collection: Collection) -> bool:
     return all(member.part == "real" for member in collection.members)
 
 
-def _require_one_phase(workspace: Workspace, parts: np.ndarray) -> None:
+def _require_one_phase(workspace: Workspace[Any], parts: np.ndarray) -> None:
     """Three times leave no magnitude fit to fall back on. A recovery keeps to one line through zero."""
     real, imaginary = np.split(np.nan_to_num(parts, posinf=0, neginf=0).astype(float), 2)
     values = real + 1j * imaginary
@@ -102,8 +128,13 @@ def _require_one_phase(workspace: Workspace, parts: np.ndarray) -> None:
         )
 
 
-def fit(workspace: Workspace) -> Maps:
-    times, wish = workspace.protocol["inversion_times"], workspace.settings["data"]
+def fit(workspace: Workspace[Protocol]) -> Maps:
+    return fit_recovery(workspace, model)
+
+
+def fit_recovery(workspace: Workspace[Protocol], model: Callable[[Sequence[float], str], VoxelModel]) -> Maps:
+    """Fits `model(times, data)` to complex, signed or magnitude data, whichever the images allow."""
+    times, wish = workspace.protocol.inversion_times, workspace.settings["data"]
     stored = workspace.magnitudes() or workspace.volumes()
     phases = workspace.phases() if wish != "magnitude" else []
     workspace.set_mask(stored)
@@ -119,7 +150,7 @@ def fit(workspace: Workspace) -> Maps:
             _require_one_phase(workspace, workspace.sample(signals))
         elif wish == "auto":
             whole = evaluate(model(times, data), workspace.sample(signals), residuals=True)
-            plain = evaluate(model(times), values, residuals=True)
+            plain = evaluate(model(times, "magnitude"), values, residuals=True)
             # Noise alone leaves the two residuals alike; a drifting phase reference does not.
             floor = 1e-3 * np.median(np.nan_to_num(values).max(axis=0))
             lost = np.count_nonzero(whole.values[0]) < 0.8 * np.count_nonzero(plain.values[0])
@@ -145,7 +176,8 @@ def fit(workspace: Workspace) -> Maps:
 IRT1 = Method(
     "IRT1",
     "Inversion-recovery T1 mapping",
-    takes="IRT1: InversionTime; four or more magnitudes, or three or more complex or signed images",
+    takes="an IRT1 series, each image with its InversionTime: four or more magnitudes, or three or more "
+    "complex or signed images",
     writes="T1map, R1map",
     algorithm="reduced-dimension nonlinear least squares on S = a + b exp(-TI/T1)",
     references=("Barral et al. 2010, doi:10.1002/mrm.22497",),
@@ -161,7 +193,7 @@ IRT1 = Method(
         NOISE,
     ),
     limits="The model absorbs imperfect inversion and a finite TR, so it needs no B1 map. "
-    "A Look-Locker train gives T1*.",
+    "A Look-Locker train that does not say so with LookLocker gives the shorter, apparent T1*.",
 )
 STAGE = Stage(
     "IRT1",
@@ -171,5 +203,6 @@ STAGE = Stage(
     also_writes=("R1map",),
     naming=Naming("inv-1_IRT1", varying=("inv",)),
     uses_phase=True,
-    may_vary=("InversionTime", "RepetitionTime", "RepetitionTimePreparation"),
+    may_vary=MAY_VARY,
+    select=select,
 )

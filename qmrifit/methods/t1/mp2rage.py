@@ -1,4 +1,10 @@
-"""MP2RAGE and MP2RAGE-ME: T1 from the ratio of two blocks after an inversion."""
+"""MP2RAGE and MP2RAGE-ME: T1 from the ratio of two blocks after an inversion.
+
+    UNIT1 = Re(S1 S2*) / (|S1|² + |S2|²)
+
+S1 and S2 are the steady-state signals of the blocks (two_block.block_signals). Their ratio is tabulated over
+T1 and B1, and looked up.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,10 +16,11 @@ import numpy as np
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, Member, listed
 from qmrifit.bids.grouping import Naming
+from qmrifit.bids.names import same_label
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.methods.common import two_block
 from qmrifit.methods.common.b1_correction import transmit_ratio
-from qmrifit.methods.t1.mp2rage_images import anatomy, denoised, read_blocks
+from qmrifit.methods.t1.mp2rage_images import Protocol, anatomy, denoised, read_blocks
 from qmrifit.toolkit.b1_choice import choose_b1
 from qmrifit.toolkit.declaration import NOISE, Method, Setting, Stage, anatomical
 from qmrifit.toolkit.job import Input, Job, Output
@@ -22,7 +29,10 @@ from qmrifit.toolkit.session import Session, as_input
 from qmrifit.toolkit.workspace import Maps, Workspace
 
 _PER_BLOCK = ("InversionTime", "FlipAngle", "RepetitionTimeExcitation")
-_SHARED = ("NumberShots", "SlicePartialFourier", "RepetitionTimePreparation", "RepetitionTime")
+_SHARED = (
+    *("NumberShots", "RepetitionTimePreparation", "RepetitionTime"),
+    *("SlicePartialFourier", "PartialFourierPE", "PartialFourier", "PartialFourierDirection"),
+)
 _SIGN_IS_LOST = (
     "magnitudes alone lose the sign of the first inversion, so T1 on either side of its null looks alike. "
     "Add the UNIT1 image, or part-phase (or part-real and part-imag) for both inversions."
@@ -48,22 +58,46 @@ def model(
     return replace(table, prepare=two_block.cartesian)
 
 
-def _stand_ins(uniform: Member) -> list[Member]:
-    """Without the inversions, UNIT1's own sidecar may hold their values as pairs."""
+def _stand_ins(uniform: Member, inversion: Member | None) -> list[Member]:
+    """Without both inversions, UNIT1's own sidecar may hold their values as pairs."""
     pairs = {
         key: value
         for key, value in uniform.metadata.items()
         if key in _PER_BLOCK and isinstance(value, list) and len(value) == 2
     }
+    shared = (inversion.metadata if inversion else {}) | uniform.metadata
     return [
-        replace(uniform, metadata=uniform.metadata | {key: pair[i] for key, pair in pairs.items()})
-        for i in (0, 1)
+        replace(uniform, metadata=shared | {key: pair[block] for key, pair in pairs.items()})
+        for block in (0, 1)
     ]
+
+
+def _has_both_blocks(inversions: Collection) -> bool:
+    labels = [member.entity("inv") for member in inversions.members]
+    return len(set(labels)) > 1 or (None in labels and len(labels) > 1)
+
+
+def _with_stand_ins(collection: Collection, series: Series | None, uniform: Member) -> Collection:
+    """Two blocks, of which one or none has images."""
+    present = series.collection.members if series else []
+    images = (series.collection if series else collection).subset(
+        _stand_ins(uniform, next(iter(present), None))
+    )
+    for key in ("InversionTime", "FlipAngle"):
+        if not isinstance(uniform.metadata.get(key), list) and (present or key == "InversionTime"):
+            raise collection.refuse(
+                f"UNIT1 needs the {key} of both inversions. Add the inv-1 and inv-2 MP2RAGE images, or give "
+                "InversionTime and FlipAngle as pairs, as in --set MP2RAGE.InversionTime=[0.8,2.7]."
+            )
+    # The first inversion alone adds nothing to UNIT1. The second gives the mask and M0.
+    if present and same_label("inv", present[0].entity("inv"), "2"):
+        images.members = [images.members[0], *present]
+    return images
 
 
 def read_protocol(
     collection: Collection, settings: Mapping[str, Any]
-) -> tuple[Collection, list[Input], dict[str, Any]]:
+) -> tuple[Collection, list[Input], Protocol]:
     """The collection with its notes, its inputs and its protocol."""
     plain, smoothed = (
         [member for member in collection.members if member.role == role] for role in ("UNIT1", "denoised")
@@ -77,7 +111,10 @@ def read_protocol(
     uniform = (plain or ([] if series and series.is_complex else smoothed))[:1]
     if not uniform and not (series and series.is_complex):
         raise collection.refuse(_SIGN_IS_LOST)
-    images = series.collection if series else collection.subset(_stand_ins(uniform[0]))
+    if series and (not uniform or _has_both_blocks(series.collection)):
+        images = series.collection
+    else:
+        images = _with_stand_ins(collection, series, uniform[0])
     for member in images.members:
         member.metadata |= {key: value for key, value in collection.overrides.items() if key in _SHARED}
         member.metadata |= {
@@ -86,11 +123,6 @@ def read_protocol(
             for key in _SHARED
             if key in other.metadata and key not in member.metadata
         }
-    if not series and not isinstance(uniform[0].metadata.get("InversionTime"), list):
-        raise images.refuse(
-            "UNIT1 needs the timing of its inversions. Add the inv-1 and inv-2 MP2RAGE images, or give "
-            "InversionTime and FlipAngle as pairs, as in --set MP2RAGE.InversionTime=[0.8,2.7]."
-        )
     images.sort(two_block.read_preparation(images))
     times = images.numbers("InversionTime")
     if len(set(times)) != 2:
@@ -102,19 +134,29 @@ def read_protocol(
         images.view(m for m in images.members if m.metadata["InversionTime"] == time)
         for time in (times[0], times[-1])
     )
-    protocol = _read_echoes(first, second, is_complex=not uniform)
+    echo_times, first_echo_time = _read_echoes(first, second, is_complex=not uniform)
     images.members = first.members[:1] + second.members
-    protocol |= {"timing": two_block.read_timing(images), "efficiency": settings["efficiency"]}
-    protocol |= {"extended": settings["range"] == "extended", "unit1_range": settings["unit1_range"]}
-    if not series:
+    protocol = Protocol(
+        timing=two_block.read_timing(images),
+        echo_times=echo_times,
+        first_echo_time=first_echo_time,
+        efficiency=settings["efficiency"],
+        extended=settings["range"] == "extended",
+        unit1_range=settings["unit1_range"],
+    )
+    acquired = images.view(member for member in images.members if member.role == "MP2RAGE")
+    if not acquired.members:
         images.notes.warn(
             "Without the inversions, air is fitted too, and a T1 beyond the monotonic range reads "
             "short unnoticed."
         )
     if uniform and not plain:
-        images.notes.warn("The only UNIT1 is a denoised one, which biases T1 where the signal is low.")
-    inputs = (series or Series(images.subset([]), {})).inputs(
-        lambda m: "inv1" if m in first.members else "inv2"
+        images.notes.warn(
+            "The only UNIT1 is a denoised one, which biases T1 where the signal is low. "
+            "Export the plain uniform image, or the phase of the inversions."
+        )
+    inputs = Series(acquired, series.partners if series else {}).inputs(
+        role=lambda member: "inv1" if member in first.members else "inv2"
     )
     return images, inputs + [as_input(member, "UNIT1") for member in uniform], protocol
 
@@ -128,14 +170,15 @@ def _require_one_echo_time(pair: Collection) -> None:
         )
 
 
-def _read_echoes(first: Collection, second: Collection, is_complex: bool) -> dict[str, Any]:
+def _read_echoes(first: Collection, second: Collection, is_complex: bool) -> tuple[list[float], float]:
+    """The echo times of the second block, and that of the first."""
     if len(first.members) > 1:
         first.sort(first.times("EchoTime", units.GRADIENT_ECHO_TIME))
         first.notes.assume("Only the first echo of the first inversion is used.")
     if len(second.members) == 1:
         if is_complex:
             _require_one_echo_time(first.view([first.members[0], *second.members]))
-        return {"echo_times": [0.0], "first_echo_time": 0.0}
+        return [0.0], 0.0
     second.sort(second.times("EchoTime", units.GRADIENT_ECHO_TIME))
     times = second.numbers("EchoTime")
     second.varying("EchoTime", times, len(times))
@@ -143,9 +186,9 @@ def _read_echoes(first: Collection, second: Collection, is_complex: bool) -> dic
         first.notes.assume(
             "The first inversion has no EchoTime: that of the second's first echo is taken for it."
         )
-        return {"echo_times": times, "first_echo_time": times[0]}
+        return times, times[0]
     own = first.times("EchoTime", units.GRADIENT_ECHO_TIME)[0]
-    return {"echo_times": times, "first_echo_time": own if is_complex else times[0]}
+    return times, own if is_complex else times[0]
 
 
 def settings_for(collection: Collection, session: Session) -> Mapping[str, Any]:
@@ -159,7 +202,7 @@ def settings_for(collection: Collection, session: Session) -> Mapping[str, Any]:
 
 def plan(collection: Collection, session: Session) -> list[Job]:
     images, inputs, protocol = read_protocol(collection, settings_for(collection, session))
-    multi_echo = len(protocol["echo_times"]) > 1
+    multi_echo = len(protocol.echo_times) > 1
     has_magnitudes = any(item.role == "inv2" for item in inputs)
     outputs = anatomical(
         "T1map", "R1map", *(["M0map"] * has_magnitudes), *(("R2starmap", "T2starmap") * multi_echo)
@@ -176,25 +219,31 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         )
     origin = "UNIT1" if inputs[-1].role == "UNIT1" else "complex inversions"
     reason = f"MP2RAGE from {origin}" + (
-        f", with {len(protocol['echo_times'])} echoes in the second block." if multi_echo else "."
+        f", with {len(protocol.echo_times)} echoes in the second block." if multi_echo else "."
     )
     method = "MP2RAGE-ME" if multi_echo else "MP2RAGE"
     needs = {"B1": choose_b1(images, session)}
     return [
-        session.job(method, images, reason, inputs, outputs, protocol, needs, len(protocol["echo_times"]) > 2)
+        session.job(method, images, reason, inputs, outputs, protocol, needs, len(protocol.echo_times) > 2)
     ]
 
 
-def fit(workspace: Workspace) -> Maps:
+def model_of(protocol: Protocol) -> VoxelModel:
+    return model(
+        protocol.timing, protocol.efficiency, protocol.extended, protocol.echo_times, protocol.first_echo_time
+    )
+
+
+def fit(workspace: Workspace[Protocol]) -> Maps:
     workspace.set_mask([anatomy(workspace)])
-    blocks = read_blocks(workspace)
+    blocks = read_blocks(workspace, workspace.protocol)
     if workspace.volumes("UNIT1") and (first := workspace.magnitudes("inv1")):
-        ratio = workspace.median_ratio(blocks.signals[0], first[0])
+        ratio = workspace.median_ratio(blocks.first, first[0])
         if not 0.8 < ratio < 1.25:
             workspace.notes.warn(
                 f"UNIT1 implies a first inversion {ratio:.2g} times the measured one. Check its scale."
             )
-    voxel_model = replace(model(**workspace.protocol), noise_is_uniform=blocks.power is not None)
+    voxel_model = replace(model_of(workspace.protocol), noise_is_uniform=blocks.power is not None)
     maps = workspace.fit(voxel_model, blocks.signals, [transmit_ratio(workspace)])
     maps["UNIT1"] = blocks.uniform
     if blocks.power:
@@ -205,9 +254,10 @@ def fit(workspace: Workspace) -> Maps:
 MP2RAGE = Method(
     "MP2RAGE",
     "MP2RAGE T1 mapping",
-    takes="MP2RAGE with UNIT1, with phase, or as real and imaginary parts: InversionTime, FlipAngle, "
-    "RepetitionTimeExcitation, RepetitionTimePreparation, NumberShots",
-    writes="T1map, R1map, M0map, UNIT1, desc-denoised UNIT1",
+    takes="the two inversions of an MP2RAGE with their UNIT1, with their phase, or as real and imaginary "
+    "parts. They need InversionTime, FlipAngle, RepetitionTimeExcitation, RepetitionTimePreparation and "
+    "NumberShots",
+    writes="T1map, R1map, M0map, UNIT1, and a UNIT1 with desc-denoised",
     algorithm="inversion of the steady-state ratio of the two blocks, "
     "within its monotonic range at each voxel's B1",
     references=(
@@ -246,12 +296,13 @@ MP2RAGE_ME = replace(
     MP2RAGE,
     name="MP2RAGE-ME",
     title="Multi-echo MP2RAGE T1 and R2* mapping",
-    takes="as MP2RAGE, with several echoes in the second block, each with its EchoTime",
-    writes="as MP2RAGE, and R2starmap, T2starmap",
+    takes="what MP2RAGE takes, with several echoes in the second block, each with its EchoTime",
+    writes="the maps of MP2RAGE, R2starmap and T2starmap",
     algorithm=f"{MP2RAGE.algorithm}; nonlinear least squares for R2* on the second block's echoes",
     references=(*MP2RAGE.references, "Caan et al. 2019, Human Brain Mapping (MP2RAGEME)"),
     parent="MP2RAGE",
-    limits="If the blocks' first echo times differ, complex data are brought to one by the unwrapped field.",
+    limits="If the blocks begin at different echo times, the phase of the second is extrapolated to the "
+    "echo time of the first, with the field that its echoes show.",
 )
 STAGE = Stage(
     "MP2RAGE",

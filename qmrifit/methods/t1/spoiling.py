@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from qmrifit.bids.collection import Collection
-from qmrifit.toolkit.declaration import Setting
+from qmrifit.toolkit.declaration import AUTO, Setting
 from qmrifit.toolkit.workspace import Workspace
 
 SETTINGS = (
     Setting("spoiling", False, "Correct T1 for imperfect spoiling. Needs SpoilingRFPhaseIncrement."),
     Setting(
-        "spoiling_t2", 0.0, "T2 in that simulation, in s; 0 takes 0.07, or 0.04 above 5 T.", limits=(0, 5)
+        "spoiling_t2",
+        AUTO,
+        "T2 in that simulation, in s; auto takes 0.07, or 0.04 above 5 T.",
+        limits=(0, 5),
+        old_auto=0,
     ),
     Setting("spoiling_diffusivity", 0.8e-9, "The diffusivity in that simulation, in m²/s.", limits=(0, 1e-8)),
 )
@@ -22,8 +27,23 @@ _USUAL_SPOILER = (26e-3, 3.3876e-3)
 _ORDERS = 40
 
 
-def plan_spoiling(collection: Collection, settings: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The arguments of `polynomials` that the sidecars give, or None if the correction is off."""
+@dataclass(frozen=True)
+class Spoiling:
+    """What is simulated."""
+
+    # Of the RF phase, in radians.
+    increment: float
+    # The spoiler, in T/m and s.
+    gradient: float
+    duration: float
+    t2: float
+    diffusivity: float
+    # B1 runs this far either side of 1.
+    b1_spread: float
+
+
+def plan_spoiling(collection: Collection, settings: Mapping[str, Any]) -> Spoiling | None:
+    """None if the correction is off."""
     if not settings["spoiling"]:
         return None
     key = "SpoilingRFPhaseIncrement"
@@ -36,29 +56,21 @@ def plan_spoiling(collection: Collection, settings: Mapping[str, Any]) -> dict[s
         collection.notes.assume(
             "SpoilingGradientMoment or its duration is missing: 26 mT/m for 3.39 ms is simulated."
         )
-    return {
-        "increment": math.radians(increment),
-        "gradient": gradient,
-        "duration": duration,
-        "t2": settings["spoiling_t2"] or (0.04 if collection.is_high_field else 0.07),
-        "diffusivity": settings["spoiling_diffusivity"],
-        "b1_spread": 0.6 if collection.is_high_field else 0.3,
-    }
+    usual_t2 = 0.04 if collection.is_high_field else 0.07
+    return Spoiling(
+        increment=math.radians(increment),
+        gradient=gradient,
+        duration=duration,
+        t2=usual_t2 if settings["spoiling_t2"] == AUTO else settings["spoiling_t2"],
+        diffusivity=settings["spoiling_diffusivity"],
+        b1_spread=0.6 if collection.is_high_field else 0.3,
+    )
 
 
-def _signals(
-    t1: np.ndarray,
-    flips: np.ndarray,
-    tr: float,
-    increment: float,
-    gradient: float,
-    duration: float,
-    t2: float,
-    diffusivity: float,
-) -> np.ndarray:
+def _signals(t1: np.ndarray, flips: np.ndarray, tr: float, spoiling: Spoiling) -> np.ndarray:
     """The signal after 15 T1 of pulses, for each T1 (rows) and actual flip angle (columns)."""
-    duration = min(duration, tr)
-    twist = _GAMMA * gradient * duration
+    duration, t2, diffusivity = min(spoiling.duration, tr), spoiling.t2, spoiling.diffusivity
+    twist = _GAMMA * spoiling.gradient * duration
     before = np.arange(_ORDERS)[:, None, None] * twist
     after = before + twist
     weighting = (tr - duration) * before**2 + duration * (before**2 + before * after + after**2) / 3
@@ -72,7 +84,7 @@ def _signals(
     z[0] = 1
     pulses, signals = np.floor(15 * t1 / tr + 1e-9), np.zeros((t1.size, flips.size))
     for pulse in range(1, int(pulses.max()) + 1):
-        turn = np.exp(0.5j * increment * pulse * (pulse - 1))
+        turn = np.exp(0.5j * spoiling.increment * pulse * (pulse - 1))
         plus, minus, z = (
             keep * plus + turn**2 * swap * minus - 1j * turn * sine * z,
             keep * minus + swap / turn**2 * plus + 1j / turn * sine * z,
@@ -98,16 +110,15 @@ def _two_point_t1(signals: np.ndarray, flips: np.ndarray, trs: Sequence[float]) 
 def polynomials(
     flips: Sequence[float],
     trs: Sequence[float],
-    b1_spread: float,
+    spoiling: Spoiling,
     estimate: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
-    **sequence: float,
 ) -> np.ndarray:
     """The quadratics in B1 for A (in s) and B, highest power first.
 
     `estimate(signals, b1)` is the fit that will be corrected; two angles need none.
     """
-    t1, b1 = np.linspace(0.5, 2.0, 16), np.linspace(1 - b1_spread, 1 + b1_spread, 13)
-    signals = np.stack([_signals(t1, b1 * flip, tr, **sequence) for flip, tr in zip(flips, trs)], axis=-1)
+    t1, b1 = np.linspace(0.5, 2.0, 16), np.linspace(1 - spoiling.b1_spread, 1 + spoiling.b1_spread, 13)
+    signals = np.stack([_signals(t1, b1 * flip, tr, spoiling) for flip, tr in zip(flips, trs)], axis=-1)
     if len(flips) == 2 or estimate is None:
         apparent = _two_point_t1(signals, np.outer(b1, flips), trs)
     else:
@@ -117,24 +128,18 @@ def polynomials(
 
 
 def correction_for(
-    workspace: Workspace,
-    angles: int,
+    workspace: Workspace[Any],
+    spoiling: Spoiling | None,
+    flips: Sequence[float],
+    trs: Sequence[float],
     estimate: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> Sequence[float]:
-    """The polynomials for a job's first `angles` groups, recorded in its sidecars; empty if the correction is
-    off.
-    """
-    protocol = workspace.protocol
-    if not protocol["spoiling"]:
+    """The polynomials, recorded in the job's sidecars; empty if the correction is off."""
+    if spoiling is None:
         return ()
-    found = polynomials(
-        protocol["flips"][:angles], protocol["trs"][:angles], estimate=estimate, **protocol["spoiling"]
-    )
-    workspace.fields["SpoilingCorrection"] = {
-        "A": found[:3].tolist(),
-        "B": found[3:].tolist(),
-        **protocol["spoiling"],
-    }
+    found = polynomials(flips, trs, spoiling, estimate)
+    offset, slope = np.split(found, 2)
+    workspace.fields["SpoilingCorrection"] = {"A": offset.tolist(), "B": slope.tolist(), **asdict(spoiling)}
     workspace.notes.corrected(
         "T1 was corrected for imperfect spoiling by an EPG simulation of the protocol "
         "(doi:10.1002/mrm.21776)."

@@ -1,14 +1,21 @@
 """CPMG echo trains by the extended phase graph, and whether a series of echoes is such a train."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from qmrifit.engine import native
 
 
-def echo_numbers(times: Sequence[float]) -> tuple[float, list[int]] | None:
-    """The echo spacing and each echo's place in the train, or None unless they follow evenly from time 0."""
+class EchoTrain(NamedTuple):
+    spacing: float
+    # Each echo's place in the train, from 1.
+    numbers: Sequence[int]
+
+
+def echo_numbers(times: Sequence[float]) -> EchoTrain | None:
+    """None unless the echoes follow evenly from time 0."""
     spacing = (times[-1] - times[0]) / (len(times) - 1)
     first = round(times[0] / spacing)
     numbers = list(range(first, first + len(times)))
@@ -19,7 +26,7 @@ def echo_numbers(times: Sequence[float]) -> tuple[float, list[int]] | None:
     rounded = spacing > 0.004 and all(abs(1000 * time - round(1000 * time)) < 1e-6 for time in times)
     slack = max(0.03 * spacing, 0.0006 * rounded)
     even = all(abs(time - number * spacing) < slack for time, number in zip(times, numbers))
-    return (spacing, numbers) if even else None
+    return EchoTrain(spacing, numbers) if even else None
 
 
 def echo_trains(

@@ -1,6 +1,7 @@
 """MEGRE and T1rho: one exponential decay."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection
@@ -23,6 +24,18 @@ def model(times: Sequence[float], time_map: str, rate_map: str) -> VoxelModel:
     return VoxelModel("decay", (times, (0, len(times)), bounds), (time_map, rate_map, "S0map"), parameters=2)
 
 
+@dataclass(frozen=True)
+class MegreProtocol:
+    echo_times: Sequence[float]
+    # Whether a field map is made too.
+    with_phase: bool
+
+
+@dataclass(frozen=True)
+class T1rhoProtocol:
+    spin_lock_times: Sequence[float]
+
+
 def sorted_times(images: Collection, key: str, limits: units.Range) -> list[float]:
     """Sorts a series by a time that must vary."""
     images.sort(images.times(key, limits, zero=key == "SpinLockTime"))
@@ -38,19 +51,19 @@ def plan_megre(collection: Collection, session: Session) -> list[Job]:
     with_phase = series.is_complex and wanted
     outputs = anatomical("T2starmap", "R2starmap", "S0map") + (b0.OUTPUTS if with_phase else [])
     reason = f"MEGRE with {len(times)} echoes" + (" and their phase." if with_phase else ".")
-    protocol = {"echo_times": times, "with_phase": with_phase}
+    protocol, inputs = MegreProtocol(times, with_phase), series.inputs()
     return [
         session.job(
-            "MEGRE", series.collection, reason, series.inputs(), outputs, protocol, None, len(times) > 2
+            "MEGRE", series.collection, reason, inputs, outputs, protocol, has_residuals=len(times) > 2
         )
     ]
 
 
-def fit_megre(workspace: Workspace) -> Maps:
-    times, signals = workspace.protocol["echo_times"], workspace.magnitudes()
+def fit_megre(workspace: Workspace[MegreProtocol]) -> Maps:
+    times, signals = workspace.protocol.echo_times, workspace.magnitudes()
     workspace.set_mask(signals[:3])
     maps = workspace.fit(model(times, "T2starmap", "R2starmap"), signals, axis=Axis("Echo time (s)", times))
-    if workspace.protocol["with_phase"]:
+    if workspace.protocol.with_phase:
         try:
             field = b0.fit_field(workspace, signals, workspace.phases(), times, assess=False)
             maps |= {key: field[key] for key in ("fieldmap", "magnitude")}
@@ -67,22 +80,16 @@ def plan_t1rho(collection: Collection, session: Session) -> list[Job]:
         series.collection.constant(key, series.collection.numbers(key))
     inputs = series.inputs(scan=lambda member: f"tsl{member.metadata['SpinLockTime']:g}")
     reason = f"A tsl- series with {len(times)} spin-lock times."
+    outputs, protocol = anatomical("T1rho"), T1rhoProtocol(times)
     return [
         session.job(
-            "T1rho",
-            series.collection,
-            reason,
-            inputs,
-            anatomical("T1rho"),
-            {"times": times},
-            None,
-            len(times) > 2,
+            "T1rho", series.collection, reason, inputs, outputs, protocol, has_residuals=len(times) > 2
         )
     ]
 
 
-def fit_t1rho(workspace: Workspace) -> Maps:
-    times, signals = workspace.protocol["times"], workspace.magnitudes()
+def fit_t1rho(workspace: Workspace[T1rhoProtocol]) -> Maps:
+    times, signals = workspace.protocol.spin_lock_times, workspace.magnitudes()
     workspace.set_mask(signals[:3])
     return workspace.fit(model(times, "T1rho", "R1rho"), signals, axis=Axis("Spin-lock time (s)", times))
 
@@ -90,19 +97,21 @@ def fit_t1rho(workspace: Workspace) -> Maps:
 MEGRE = Method(
     "MEGRE",
     "Multi-echo gradient-echo R2* mapping",
-    takes="MEGRE: EchoTime",
-    writes="T2starmap, R2starmap, S0map; with phase, a fieldmap and its magnitude as by B0",
+    takes="an MEGRE series of two or more echoes, each with its EchoTime",
+    writes="T2starmap, R2starmap and S0map; with phase also a fieldmap and its magnitude, made as the method "
+    "B0 makes them",
     algorithm="nonlinear least squares on S = S0 exp(-TE/T2*)",
     references=("Weiskopf et al. 2014, doi:10.3389/fnins.2014.00278",),
     fit=fit_megre,
     kernels=("decay",),
     settings=(Setting("fieldmap", True, "Also make a field map, where there is phase."), NOISE, RICIAN),
-    limits="Field gradients across a voxel raise R2*. A voxel whose signal does not fall is at a bound.",
+    limits="Field gradients across a voxel raise R2*. A voxel whose signal does not fall has no "
+    "estimate, and the status 'at a bound'.",
 )
 T1RHO = Method(
     "T1rho",
     "Spin-lock T1rho mapping",
-    takes="a tsl- series of any suffix: SpinLockTime",
+    takes="images of any suffix that have a tsl- entity, each with its SpinLockTime",
     writes="T1rho",
     algorithm="nonlinear least squares on S = S0 exp(-TSL/T1rho)",
     references=("Redfield 1955, Physical Review 98:1787",),

@@ -1,9 +1,16 @@
-"""DESPOT2 and DESPOT2-FM: T2 from balanced SSFP, with T1 known."""
+"""DESPOT2 and DESPOT2-FM: T2 from balanced SSFP, with T1 known.
+
+T1 comes from another method. With one phase increment each voxel is taken to be on resonance, where
+
+    S = M0 sqrt(E2) sin(B1 a) (1 - E1) / (1 - E1 E2 - (E1 - E2) cos(B1 a)),    Ei = exp(-TR / Ti)
+
+With several, the off-resonance is fitted too (ssfp_kernel.py has that equation).
+"""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,18 +76,35 @@ def model(flips: Sequence[float], trs: Sequence[float], increments: Sequence[flo
     return VoxelModel("ssfp", tables, outputs, parameters=3 - one, work=phases.size * (2 * log_t2.size + 3))
 
 
+@dataclass(frozen=True)
+class Protocol:
+    # For each image; the angles are in radians.
+    flips: Sequence[float]
+    trs: Sequence[float]
+    increments: Sequence[float]
+
+
 def _find_t1(images: Collection, session: Session, method: str) -> Source:
     fitted = [item for key in ("T1map", "R1map") for item in session.provided.get(key, [])]
     fitted = [
         item for item in fitted if item.origin == "MPM" or not item.source or item.source.key == "T1map"
     ]
     tiers = [[item for item in fitted if item.origin == "DESPOT1"], fitted, session.derived_maps("T1map")]
-    if wish := session.settings[method]["t1_from"]:
+    wish = session.settings[method]["t1_from"]
+    if wish:
         tiers = [[item for item in (*fitted, *tiers[2]) if wish == item.origin or wish in item.path]]
     cure = f"Name its method, or a part of its file name, with --option {method}.t1_from=TEXT."
+    # A contrast agent shortens T1: a map from before it is wrong after it.
+    agent = images.entities.get("ce")
     for candidates in tiers:
-        if source := session.choose(images, candidates, "T1 map", cure):
+        alike = [item for item in candidates if wish or item.entities.get("ce") == agent]
+        if source := session.choose(images, alike, "T1 map", cure):
             return source
+    if not wish and (unlike := [item for tier in tiers for item in tier if item.entities.get("ce") != agent]):
+        raise images.refuse(
+            f"{method} needs a T1 map {f'with ce-{agent}' if agent else 'without ce-'}, but {unlike[0]} "
+            f"differs in ce-, and a contrast agent changes T1. If that map does apply, choose it: {cure}"
+        )
     raise images.refuse(
         f"{method} needs a T1 map, and the session has none{f' that matches {wish}' if wish else ''}. Add a "
         "spoiled VFA, IRT1, MP2RAGE, MTS or MPM collection, or give a T1map with --derivatives."
@@ -138,7 +162,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     needs = {"B1": choose_b1(images, session), "T1": t1}
     if t1.job and session.options.uncertainty:
         needs["T1:stderr"] = replace(t1, key=f"{t1.key}:stderr", optional=True)
-    protocol = {"flips": [math.radians(flip) for flip in flips], "trs": trs, "increments": radians}
+    protocol = Protocol([math.radians(flip) for flip in flips], trs, increments=radians)
     reason = f"VFA, balanced, with phase increments of {listed(sorted(set(increments)))} degrees."
     inputs = series.inputs(
         scan=lambda member: f"flip{member.metadata['FlipAngle']:g}inc{member.metadata[key]:g}"
@@ -146,7 +170,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     return [session.job(method, images, reason, inputs, outputs, protocol, needs, len(flips) > 2)]
 
 
-def fit(workspace: Workspace) -> Maps:
+def fit(workspace: Workspace[Protocol]) -> Maps:
     signals, protocol, source = workspace.magnitudes(), workspace.protocol, workspace.job.needs["T1"]
     workspace.set_mask(signals)
     t1, error = workspace.need("T1"), workspace.need("T1:stderr")
@@ -161,19 +185,20 @@ def fit(workspace: Workspace) -> Maps:
     if workspace.options.uncertainty and error is None:
         workspace.notes.warn("The T1 map has no standard error, so the errors of T2 leave out its share.")
     workspace.notes.corrected(f"T1 was taken from {source.input.path}.")
-    workspace.map_fields["B0map"] = {"Signed": not is_unsigned(protocol["increments"])}
-    series = [f"increment {math.degrees(angle):g}°" for angle in protocol["increments"]]
-    axis = Axis("Flip angle (°)", np.degrees(protocol["flips"]).round(6).tolist(), series)
+    workspace.map_fields["B0map"] = {"Signed": not is_unsigned(protocol.increments)}
+    series = [f"increment {math.degrees(angle):g}°" for angle in protocol.increments]
+    axis = Axis("Flip angle (°)", np.degrees(protocol.flips).round(6).tolist(), series)
     errors = [Constant(workspace.grid, 0), error] if error else []
-    return workspace.fit(model(**protocol), signals, [transmit_ratio(workspace), t1], axis, errors)
+    voxel_model = model(protocol.flips, protocol.trs, protocol.increments)
+    return workspace.fit(voxel_model, signals, [transmit_ratio(workspace), t1], axis, errors)
 
 
 DESPOT2 = Method(
     "DESPOT2",
     "Balanced SSFP T2 mapping (DESPOT2)",
-    takes="VFA with PulseSequenceType SSFP and one SpoilingRFPhaseIncrement: FlipAngle, "
-    "RepetitionTimeExcitation. "
-    "T1 comes from the session's DESPOT1, else its other T1 method, else --derivatives",
+    takes="a balanced VFA collection (PulseSequenceType SSFP) with one SpoilingRFPhaseIncrement. Each image "
+    "also needs FlipAngle and RepetitionTimeExcitation. T1 comes from the session's DESPOT1; failing that "
+    "from another of its T1 methods, or from --derivatives",
     writes="T2map, R2map, M0map",
     algorithm="nonlinear least squares on the balanced SSFP equation, on resonance, with T1 fixed",
     references=("Deoni et al. 2003, doi:10.1002/mrm.10407",),
@@ -189,7 +214,8 @@ DESPOT2_FM = replace(
     DESPOT2,
     name="DESPOT2-FM",
     title="Phase-cycled balanced SSFP T2 mapping (DESPOT2-FM)",
-    takes="as DESPOT2, with one TR, and two increments 180° apart with two angles each, or three or more",
+    takes="what DESPOT2 takes, at one TR and several phase increments: either two that are 180° apart, each "
+    "at two angles, or three or more",
     writes="T2map, R2map, M0map, B0map (the off-resonance in Hz)",
     algorithm="grid search over T2 and off-resonance, then nonlinear least squares on the balanced SSFP "
     "equation from each of the best minima, with T1 fixed",

@@ -1,7 +1,9 @@
 """MESE: T2 from spin echoes, with their stimulated echoes modelled where they form a train."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +12,8 @@ from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.methods.t2 import decay
-from qmrifit.methods.t2.cpmg import echo_numbers, echo_trains
-from qmrifit.toolkit.declaration import NOISE, RICIAN, Method, Setting, Stage, anatomical
+from qmrifit.methods.t2.cpmg import EchoTrain, echo_numbers, echo_trains
+from qmrifit.toolkit.declaration import AUTO, NOISE, RICIAN, Method, Setting, Stage, anatomical
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.series import pair_parts
@@ -24,7 +26,11 @@ _ALGORITHMS = {
     "exponential": "nonlinear least squares on the exponential S = S0 exp(-TE/T2)",
 }
 T1 = Setting(
-    "t1", 0.0, "T1 in the EPG model, in s; 0 takes 1 s, or twice T2 if that is longer.", limits=(0, 20)
+    "t1",
+    AUTO,
+    "T1 in the EPG model, in s; auto takes 1 s, or twice T2 if that is longer.",
+    limits=(0, 20),
+    old_auto=0,
 )
 
 
@@ -40,6 +46,18 @@ def epg_model(spacing: float, numbers: Sequence[int], t1: float = 0.0) -> VoxelM
     axes = (log_t2[1], t2_step, log_t2.size, angle_step, shortfall.size, places.shape[1], doubtful)
     tables = (axes, trains, (0, len(numbers)), places, starts / np.linalg.norm(starts, axis=1, keepdims=True))
     return VoxelModel("echo_train", tables, ("T2map", "R2map", "S0map", "RefocusingAngle"), parameters=3)
+
+
+def fixed_t1(settings: Mapping[str, Any]) -> float:
+    """The setting as `echo_trains` takes it: 0 lets T1 follow T2."""
+    return 0.0 if settings["t1"] == AUTO else settings["t1"]
+
+
+@dataclass(frozen=True)
+class Protocol:
+    echo_times: Sequence[float]
+    # None for an exponential fit.
+    train: EchoTrain | None
 
 
 def plan(collection: Collection, session: Session) -> list[Job]:
@@ -66,11 +84,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             f"An exponential is fitted, because {obstacle}. If they are one echo train, T2 reads high."
         )
     images.members = images.members[skipped:]
-    protocol = {
-        "model": choice,
-        "echo_times": times[skipped:],
-        "train": train and (train[0], train[1][skipped:]),
-    }
+    fitted_train = EchoTrain(train.spacing, train.numbers[skipped:]) if train and choice == "epg" else None
+    protocol = Protocol(times[skipped:], fitted_train)
     outputs = anatomical("T2map", "R2map", "S0map")
     if choice == "epg":
         text = (
@@ -86,24 +101,22 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     ]
 
 
-def fit(workspace: Workspace) -> Maps:
-    protocol, signals = workspace.protocol, workspace.magnitudes()
+def fit(workspace: Workspace[Protocol]) -> Maps:
+    times, train, signals = workspace.protocol.echo_times, workspace.protocol.train, workspace.magnitudes()
     workspace.set_mask(signals[:3])
-    workspace.fields |= {
-        "EstimationAlgorithm": _ALGORITHMS[protocol["model"]],
-        "FittedModel": protocol["model"],
-    }
-    if protocol["model"] == "epg":
-        voxel_model = epg_model(protocol["train"][0], protocol["train"][1], workspace.settings["t1"])
+    choice = "epg" if train else "exponential"
+    workspace.fields |= {"EstimationAlgorithm": _ALGORITHMS[choice], "FittedModel": choice}
+    if train:
+        voxel_model = epg_model(train.spacing, train.numbers, fixed_t1(workspace.settings))
     else:
-        voxel_model = decay.model(protocol["echo_times"], "T2map", "R2map")
-    return workspace.fit(voxel_model, signals, axis=Axis("Echo time (s)", protocol["echo_times"]))
+        voxel_model = decay.model(times, "T2map", "R2map")
+    return workspace.fit(voxel_model, signals, axis=Axis("Echo time (s)", times))
 
 
 MESE = Method(
     "MESE",
     "Multi-echo spin-echo T2 mapping",
-    takes="MESE or MESET2: EchoTime",
+    takes="an MESE (or MESET2) series of two or more echoes, each with its EchoTime",
     writes="T2map, R2map, S0map; RefocusingAngle from the EPG fit",
     algorithm=f"with six or more evenly spaced echoes, {_ALGORITHMS['epg']}; "
     f"otherwise {_ALGORITHMS['exponential']}",
@@ -119,11 +132,11 @@ MESE = Method(
         NOISE,
         RICIAN,
     ),
-    limits="One angle stands for the whole slice profile. The excitation is taken as half of it, which "
-    "scales S0 alone. At 120°, a true T1 far from the assumed one moves a long T2 by up to 6 %. Separately "
-    "acquired single echoes have no stimulated echoes: fit them with model=exponential. Below 2.5 echo "
-    "spacings, or without the first echo, T2 and the angle can mimic each other: the higher angle is taken "
-    "unless a lower clearly fits better.",
+    limits="One refocusing angle stands for the whole slice profile. The excitation angle is taken as half "
+    "of it, which affects only S0. At a refocusing angle of 120°, a true T1 far from the assumed one moves "
+    "a long T2 by up to 6 %. Echoes that were acquired one at a time have no stimulated echoes: fit them "
+    "with model=exponential. If T2 is under 2.5 echo spacings, or the first echo is left out, a low angle "
+    "can look like a long T2; the fit then takes the higher angle, unless a lower one clearly fits better.",
 )
 STAGE = Stage(
     "MESE",

@@ -1,6 +1,7 @@
 """MWF: the myelin water fraction of a regularised T2 spectrum."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.errors import CollectionError
-from qmrifit.methods.t2.cpmg import echo_numbers, echo_trains
+from qmrifit.methods.t2.cpmg import EchoTrain, echo_numbers, echo_trains
 from qmrifit.methods.t2.decay import sorted_times
-from qmrifit.methods.t2.mese import T1
+from qmrifit.methods.t2.mese import T1, fixed_t1
 from qmrifit.toolkit.declaration import Method, Setting, Stage
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.quality import Axis
@@ -29,7 +30,7 @@ def t2_grid(settings: Mapping[str, Any]) -> np.ndarray:
 
 def model(spacing: float, numbers: Sequence[int], settings: Mapping[str, Any]) -> VoxelModel:
     t2, angles = t2_grid(settings), np.arange(50.0, 181.0, 2.0)
-    trains = echo_trains(t2, np.radians(angles), spacing, numbers, settings["t1"])
+    trains = echo_trains(t2, np.radians(angles), spacing, numbers, fixed_t1(settings))
     myelin = t2 <= settings["myelin_t2"] * (1 + 1e-9)
     middle = ~myelin & (t2 <= settings["middle_t2"] * (1 + 1e-9))
     rule = (_RULES.index(settings["regularisation"]), settings["chi2_factor"])
@@ -39,6 +40,12 @@ def model(spacing: float, numbers: Sequence[int], settings: Mapping[str, Any]) -
     return VoxelModel(
         "spectrum", tables, ("MWFmap", "myelin", "middle", "angle", *spectrum), parameters=5, work=work
     )
+
+
+@dataclass(frozen=True)
+class Protocol:
+    echo_times: Sequence[float]
+    train: EchoTrain
 
 
 def plan(collection: Collection, session: Session) -> list[Job]:
@@ -75,28 +82,16 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             text = f"The geometric mean T2 of the {key} window; 0 where the window is empty."
             outputs.append(Output(key, "T2map", "s", desc=key, estimated=False, description=text))
     reason = f"MESE with {len(times)} evenly spaced echoes."
-    return [
-        session.job(
-            "MWF",
-            series.collection,
-            reason,
-            series.inputs(),
-            outputs,
-            {"echo_times": times, "train": train},
-            None,
-            True,
-        )
-    ]
+    protocol, inputs = Protocol(times, train), series.inputs()
+    return [session.job("MWF", series.collection, reason, inputs, outputs, protocol, has_residuals=True)]
 
 
-def fit(workspace: Workspace) -> Mapping[str, Any]:
-    signals, (spacing, numbers) = workspace.magnitudes(), workspace.protocol["train"]
+def fit(workspace: Workspace[Protocol]) -> Mapping[str, Any]:
+    signals, train = workspace.magnitudes(), workspace.protocol.train
     workspace.set_mask(signals[:3])
-    voxel_model, axis = (
-        model(spacing, numbers, workspace.settings),
-        Axis("Echo time (s)", workspace.protocol["echo_times"]),
-    )
-    nodes = voxel_model.outputs[4:]
+    voxel_model = model(train.spacing, train.numbers, workspace.settings)
+    axis = Axis("Echo time (s)", workspace.protocol.echo_times)
+    nodes = [name for name in voxel_model.outputs if name.startswith("spectrum")]
     maps: dict[str, Any] = workspace.fit(voxel_model, signals, axis=axis, keep=nodes)
     if nodes:
         maps["spectrum"] = [maps.pop(node) for node in nodes]
@@ -107,8 +102,9 @@ def fit(workspace: Workspace) -> Mapping[str, Any]:
 MWF = Method(
     "MWF",
     "Myelin water imaging",
-    takes="MESE or MESET2 with 24 or more evenly spaced echoes: EchoTime",
-    writes="MWFmap; on request T2spectrum, and desc-myelin and desc-middle T2map",
+    takes="an MESE (or MESET2) series of 24 or more evenly spaced echoes, each with its EchoTime",
+    writes="MWFmap; with spectrum=true also T2spectrum, and the T2map of each window (desc-myelin, "
+    "desc-middle)",
     algorithm="regularised non-negative least squares over a spectrum of EPG echo trains, "
     "with the refocusing angle fitted",
     references=(

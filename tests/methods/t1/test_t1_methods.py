@@ -147,7 +147,9 @@ def test_sa2rage_iterates_with_mp2rage(scanner, raw, out):
 
 def test_spoiling_coefficients_match_the_published_3t_protocol():
     spoiler = {"gradient": 0.026, "duration": 3.3876e-3, "t2": 0.07, "diffusivity": 0.8e-9}
-    found = spoiling.polynomials(np.radians([6, 21]), [0.025] * 2, 0.3, increment=np.radians(137), **spoiler)
+    found = spoiling.polynomials(
+        np.radians([6, 21]), [0.025] * 2, spoiling.Spoiling(np.radians(137), b1_spread=0.3, **spoiler)
+    )
     assert 1000 * found[:3] == pytest.approx([19.6072, -26.8305, 13.7302], abs=1e-4)
     assert found[3:] == pytest.approx([-0.0485, 0.0496, 0.9820], abs=1e-4)
 
