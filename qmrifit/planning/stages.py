@@ -1,6 +1,6 @@
 """Plans a participant's sessions a stage at a time, so that later stages find the maps of earlier ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from itertools import product
 
@@ -11,12 +11,14 @@ from qmrifit.bids.grouping import group_files
 from qmrifit.bids.loading import load_collection
 from qmrifit.errors import CollectionError
 from qmrifit.images.nifti import holds_complex
+from qmrifit.methods import brain
 from qmrifit.methods.registry import STAGES, resolve_method
 from qmrifit.toolkit.declaration import Stage
 from qmrifit.toolkit.job import Job, Problem, Source
 from qmrifit.toolkit.matching import Candidate, intended_by
 from qmrifit.toolkit.naming import plain_path
 from qmrifit.toolkit.session import Session
+from qmrifit.toolkit.session_stage import SessionStage
 
 
 @dataclass
@@ -34,7 +36,10 @@ def plan_sessions(sessions: Sequence[Session]) -> Outcome:
     for session in sessions:
         session.neighbours = [other for other in sessions if other is not session]
         _load(session, outcome)
-    for stage, session in product(STAGES, sessions):
+    for stage, session in product(sorted(STAGES, key=_goes_last), sessions):
+        if isinstance(stage, SessionStage):
+            _plan_session(session, outcome, stage)
+            continue
         for collection in stage.select([item for item in session.collections if item.family == stage.family]):
             _plan_collection(session, outcome, stage, collection)
     outcome.remarks = [text for session in sessions for text in session.remarks]
@@ -42,6 +47,46 @@ def plan_sessions(sessions: Sequence[Session]) -> Outcome:
     by_session = sorted(outcome.jobs, key=lambda job: job.session or "")
     outcome.jobs = list(dict.fromkeys(step for job in by_session for step in reversed(list(job.ancestry()))))
     return outcome
+
+
+def select_jobs(jobs: Sequence[Job], wanted: Set[str]) -> list[Job]:
+    """Those of the wanted methods, what --brain makes of their maps, and all that these need."""
+    chosen = {job for job in jobs if job.method in wanted}
+    sessions = {job.session for job in chosen}
+    chosen |= {job for job in jobs if job.method == brain.BRAIN.name and job.session in sessions}
+    while True:
+        chosen = {ancestor for job in chosen for ancestor in job.ancestry()}
+        files = {path for job in chosen for path in job.files}
+        further = {
+            job
+            for job in jobs
+            if job.dependent and (job.leader in chosen if job.follows else files.issuperset(job.files))
+        }
+        if further <= chosen:
+            return [job for job in jobs if job in chosen]
+        chosen |= further
+
+
+def _goes_last(stage: Stage) -> bool:
+    return isinstance(stage, SessionStage) and stage.last
+
+
+def _wants_brain(session: Session) -> bool:
+    named = {resolve_method(name) for name in session.options.method}
+    return session.options.brain or any(named.intersection(stage.names) for stage in brain.STAGES)
+
+
+def _plan_session(session: Session, outcome: Outcome, stage: SessionStage) -> None:
+    if not _wants_brain(session):
+        return
+    first = session.files[0]
+    try:
+        outcome.jobs += stage.plan_session(
+            session, [job for job in outcome.jobs if job.session == first.session]
+        )
+    except CollectionError as error:
+        participant = first.name.entities["sub"]
+        outcome.problems.append(Problem(participant, first.session, (), str(error), stage.names))
 
 
 def _load(session: Session, outcome: Outcome) -> None:
@@ -71,6 +116,7 @@ def _plan_collection(session: Session, outcome: Outcome, stage: Stage, collectio
         _fail(session, outcome, [stage], collection.entities, paths, intended, str(error))
         return
     jobs = [replace(job, addition=True) for job in jobs] if stage.addition else jobs
+    jobs = [brain.leaving_pd_to_its_job(job) for job in jobs] if _wants_brain(session) else jobs
     outcome.jobs += jobs
     for job in jobs:
         for key in (output.key for output in job.outputs if output.key in stage.provides):

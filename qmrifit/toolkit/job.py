@@ -41,7 +41,8 @@ class Output:
     desc: str = ""
     # Whether it has a standard error.
     estimated: bool = True
-    # "map", or what goes with the maps: "stderr", "rmse", "status", "transform".
+    # "map", what goes with the maps ("stderr", "rmse", "status", "transform"), or what a segmentation
+    # writes ("mask", "tissue", "labels", and "table" for their names).
     kind: str = "map"
     description: str = ""
     extension: str = ".nii.gz"
@@ -50,6 +51,8 @@ class Output:
     entities: Mapping[str, str] = field(default_factory=dict)
     # Whether it alone takes desc-<method> if another method writes the same name.
     yields: bool = False
+    # The role of a needed map whose name it takes, with its own `entities` and `desc` added.
+    named_after: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,7 @@ class Source:
     ready: Input | None = None
     job: "Job | None" = None
     key: str = ""
-    # Whether the job can do without, if the other did not write it.
+    # Whether the job can do without, if the other failed or did not write it.
     optional: bool = False
 
     @property
@@ -67,7 +70,7 @@ class Source:
         if self.ready:
             return self.ready
         assert self.job is not None
-        return Input(OWN, self.job.output(self.key).path)
+        return Input(OWN, self.job.output(self.key).path, volumes=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +92,22 @@ class Job:
     intended_for: tuple[str, ...] = ()
     # That of its stage.
     addition: bool = False
+    # For a job on another's maps: the role of the needed map that is its one input, and so gives its grid.
+    follows: str = ""
+    # Whether it is merely skipped, and no further failure, when a job that it needs has failed.
+    dependent: bool = False
+    # Whether --denoise and --unring apply to its inputs.
+    prepares_images: bool = True
+
+    def __post_init__(self) -> None:
+        # That map's path changes when the jobs are named.
+        if self.follows:
+            object.__setattr__(self, "inputs", (self.needs[self.follows].input,))
+
+    @property
+    def leader(self) -> "Job | None":
+        """The job that it follows."""
+        return self.needs[self.follows].job if self.follows else None
 
     @property
     def participant(self) -> str:

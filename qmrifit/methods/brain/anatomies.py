@@ -1,0 +1,148 @@
+"""The images that a brain can be found in: which is a session's best, and how each is made ready."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from qmrifit.bids.collection import Collection, Member
+from qmrifit.errors import CollectionError
+from qmrifit.images.grid import Grid
+from qmrifit.methods.brain.image import Image
+from qmrifit.toolkit.declaration import AUTO
+from qmrifit.toolkit.job import Input, Job, Source
+from qmrifit.toolkit.session import Session
+from qmrifit.toolkit.workspace import Workspace
+
+# The least that a field of view must span, along its shortest, middle and longest axis.
+_LEAST_EXTENTS_MM = (80.0, 100.0, 120.0)
+# Fat relaxes at least this much faster than the median voxel of a head, and white matter does not.
+_FAT_OVER_MEDIAN = 2.0
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    # A value of the setting `anatomy`.
+    kind: str
+    # The raw image that gives its grid, and its collection, by which supplied maps are matched.
+    first: Input
+    collection: Collection
+    # The fitted maps that it is made of, by their roles. Empty for a T1w.
+    needs: dict[str, Source]
+
+
+def choose_anatomy(session: Session, jobs: Sequence[Job]) -> Anatomy | None:
+    """The best of those that span a head, or else the best of all, so that its refusal can say why."""
+    wanted = session.settings["Brain"]["anatomy"]
+    found = [anatomy for anatomy in _ranked(session, jobs) if wanted in (AUTO, anatomy.kind)]
+    if not found and wanted != AUTO and (jobs or _ranked(session, jobs)):
+        raise CollectionError(
+            f"{session.files[0].path}: its session has no {wanted}, which Brain.anatomy asks for. "
+            "Choose another, or auto."
+        )
+    roots = {key: dataset.root for key, dataset in session.datasets.items()}
+    whole = (item for item in found if _may_span_a_head(roots[item.first.dataset] / item.first.path))
+    return next(whole, found[0] if found else None)
+
+
+def _ranked(session: Session, jobs: Sequence[Job]) -> list[Anatomy]:
+    def fitted(kind: str, methods: tuple[str, ...], **keys: str) -> list[Anatomy]:
+        return [
+            Anatomy(
+                kind,
+                job.inputs[0],
+                _collection(session, job.inputs[0].path, dict(job.entities)),
+                {role: Source(job=job, key=key) for role, key in keys.items()},
+            )
+            for method in methods
+            for job in jobs
+            if job.method == method and set(keys.values()) <= {output.key for output in job.outputs}
+        ]
+
+    plain = [
+        file
+        for file in session.files
+        if file.name.suffix == "T1w" and file.name.entities.get("part", "mag") == "mag"
+    ]
+    # A contrast agent lights up the dura and the vessels.
+    plain.sort(key=lambda file: "ce" in file.name.entities)
+    t1w = [
+        Anatomy(
+            "T1w",
+            Input(file.dataset, file.path, volumes=0),
+            _collection(session, file.path, dict(file.name.entities)),
+            {},
+        )
+        for file in plain
+    ]
+    mp2rage = ("MP2RAGE", "MP2RAGE-ME")
+    return [
+        *fitted("MTsat", ("MPM-ME", "MPM", "MTS"), anatomy="MTsat"),
+        *fitted("MP2RAGE", mp2rage, anatomy="denoised"),
+        *fitted("VFA", ("DESPOT1",), anatomy="R1map", amplitude="M0map"),
+        # An MPM without MTw is a VFA of two angles.
+        *fitted("VFA", ("MPM-ME", "MPM"), anatomy="R1map", amplitude="PDmap"),
+        *t1w,
+        *fitted("MP2RAGE", mp2rage, anatomy="UNIT1"),
+    ]
+
+
+def _collection(session: Session, path: str, entities: dict[str, str]) -> Collection:
+    return Collection(
+        "Brain", entities, [Member(file, "", {}) for file in session.files if file.path == path]
+    )
+
+
+def _may_span_a_head(path: Path) -> bool:
+    """From the header alone. A file that cannot be read may: its job will say what is wrong."""
+    import nibabel
+
+    try:
+        image: Any = nibabel.load(path)
+        nx, ny, nz = [*image.shape, 1, 1][:3]
+        return not too_small(Grid((nx, ny, nz), image.affine))
+    except Exception:  # nibabel has no one error for a broken file.
+        return True
+
+
+def too_small(grid: Grid) -> str:
+    """Why this grid cannot hold a human brain, or nothing."""
+    extents = grid.spacing * grid.shape
+    if min(grid.shape) < 12:
+        return f"it has only {min(grid.shape)} slice{'s' * (min(grid.shape) > 1)}"
+    if (np.sort(extents) < _LEAST_EXTENTS_MM).any():
+        return f"its field of view is only {' × '.join(f'{size:.0f}' for size in extents)} mm"
+    return ""
+
+
+def read_anatomy(workspace: Workspace[Any], kind: str) -> tuple[Image, Image]:
+    """The image whose intensities tell the tissues apart, and the one to search the template in.
+
+    In both, white matter is brighter than grey and CSF is dark. In the second, bone and air are dark too.
+    """
+    image = Image.of(workspace.inputs.native(workspace.job.inputs[0]))
+    if kind == "MP2RAGE":
+        image = image.holding(image.values + np.float32(0.5))
+    image = image.holding(np.maximum(image.values, 0))
+    if kind in ("MP2RAGE", "T1w"):
+        image = _without_noisy_air(image)
+    if kind != "VFA" or not image.values.any():
+        return image, image
+    # R1 is mere noise in bone, and fat outshines the brain. Amplitude times R1 is a T1-weighted image.
+    amplitude = Image.of(workspace.inputs.native(workspace.job.needs["amplitude"].input))
+    is_fat = image.values > _FAT_OVER_MEDIAN * np.median(image.values[image.values > 0])
+    return image, image.holding(np.where(is_fat, 0, amplitude.values * image.values))
+
+
+def _without_noisy_air(image: Image) -> Image:
+    """In a uniform image of MP2RAGE, which is also filed as T1w, air and bone are bright noise."""
+    values = image.values
+    faces = np.concatenate([values.take([0, -1], axis).ravel() for axis in range(3)])
+    top = np.quantile(values[::2, ::2, ::2], 0.99)
+    if not np.quantile(faces, 0.6) > 0.25 * top:
+        return image
+    roughness = ndimage.uniform_filter(np.abs(values - ndimage.uniform_filter(values, 3)), 3)
+    return image.holding(np.where(roughness < 0.11 * top, values, 0))

@@ -1,0 +1,123 @@
+"""The smooth fields that tissues reveal, and what follows from them: PD, MTV and UNICORT, on arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from qmrifit.methods.brain.image import Image
+from qmrifit.methods.brain.polynomial import Polynomials
+
+# Order 7 is erratic. R1 gets the lower order because it truly varies more within a tissue.
+RECEIVE_ORDER, TRANSMIT_ORDER = 5, 4
+_NEARLY_PURE = 0.9
+# Voxels are pooled in blocks, of which about this many span the brain.
+_BLOCKS_ACROSS = 45
+_ROBUST_ROUNDS = 4
+# Tukey's constant, in robust SDs; and the least SD, so that exact data are not all taken for outliers.
+_OUTLIER_SDS, _LEAST_SD = 4.685, 0.005
+_LEAST_VOXELS = 500
+_LEAST_CSF_VOXELS = 10
+# The amplitude of water over that of white matter is 1.45 in health.
+_CSF_OVER_WHITE = (1.0, 2.0)
+
+
+class TooLittleTissue(ValueError):
+    """Its text says which tissue is lacking."""
+
+
+@dataclass(frozen=True)
+class Fractions:
+    """Of each voxel of a map's grid."""
+
+    grey: np.ndarray
+    white: np.ndarray
+    csf: np.ndarray
+
+    @property
+    def brain(self) -> np.ndarray:
+        return self.grey + self.white + self.csf >= 0.5
+
+
+def smooth_field(image: Image, tissues: Fractions, order: int) -> np.ndarray:
+    """The factor, 1 on average in the brain, that best explains how grey and white matter vary in a map.
+
+    Outside the brain it keeps the value of the nearest point within.
+    """
+    brain = tissues.brain
+    pure = [(own >= _NEARLY_PURE) & (image.values > 0) for own in (tissues.white, tissues.grey)]
+    if sum(map(np.count_nonzero, pure)) < _LEAST_VOXELS or not pure[0].any():
+        raise TooLittleTissue("too few of its voxels are pure grey or white matter")
+    box = ndimage.find_objects(brain.view(np.uint8))[0]
+    corner = np.eye(4)
+    corner[:3, 3] = [side.start for side in box]
+    cropped = Image(np.log(np.where(image.values[box] > 0, image.values[box], 1)), image.affine @ corner)
+    block_mm = float((cropped.grid.spacing * cropped.values.shape).max()) / _BLOCKS_ACROSS
+
+    def pooled(values: np.ndarray) -> Image:
+        return cropped.holding(values).coarse(block_mm)
+
+    counts = [pooled(own[box]).values for own in pure]
+    means = [
+        pooled(own[box] * cropped.values).values / np.maximum(count, 1e-6) for own, count in zip(pure, counts)
+    ]
+    blocks = pooled(brain[box])
+    logs = _robust_fit(means, counts, order)
+    nearest = ndimage.distance_transform_edt(
+        blocks.values <= 0, blocks.grid.spacing, return_distances=False, return_indices=True
+    )
+    field = np.exp(blocks.holding(logs[tuple(nearest)]).on(image.grid, beyond="nearest").values)
+    return field / np.float32(field[brain].mean(dtype=float))
+
+
+def _robust_fit(means: list[np.ndarray], counts: list[np.ndarray], order: int) -> np.ndarray:
+    """Each tissue counts by its uniformity, and lesions and vessels not at all."""
+    polynomials, weights = Polynomials(counts[0].shape, order), counts
+    for _ in range(_ROBUST_ROUNDS):
+        field, levels = polynomials.fit(means, weights)
+        weights = []
+        for mean, count, level in zip(means, counts, levels):
+            residuals = mean - field - np.float32(level)
+            sd = (
+                max(1.4826 * float(np.median(np.abs(residuals[count > 0]))), _LEAST_SD)
+                if count.any()
+                else 1.0
+            )
+            weights.append(count * np.maximum(1 - (residuals / (_OUTLIER_SDS * sd)) ** 2, 0) ** 2 / sd**2)
+    return polynomials.fit(means, weights)[0]
+
+
+def transmit_field(r1: Image, tissues: Fractions) -> np.ndarray:
+    """B1+ as a ratio whose mean in the brain is 1. With nominal angles, R1 reads low by its square."""
+    field = smooth_field(r1, tissues, TRANSMIT_ORDER) ** np.float32(-0.5)
+    return field / np.float32(field[tissues.brain].mean(dtype=float))
+
+
+def water_amplitude(amplitude: Image, tissues: Fractions) -> tuple[float, int]:
+    """The median of an amplitude, free of the receive field, in the CSF deep in the brain; and its voxels."""
+    coarse = amplitude.holding(tissues.brain).coarse(2 * amplitude.grid.spacing.min())
+    # Where the image cuts the brain, the depth is unknown, and is taken as small.
+    depth = ndimage.distance_transform_edt(np.pad(coarse.values > 0.5, 1), coarse.grid.spacing)[
+        1:-1, 1:-1, 1:-1
+    ]
+    pure = tissues.csf >= _NEARLY_PURE
+    deep = np.zeros_like(pure)
+    deep[pure] = coarse.holding(depth).at(amplitude.points(pure)) > 0.4 * depth.max()
+    # Voxels at the wall of a ventricle hold some tissue, even if they look pure.
+    for chosen in (ndimage.binary_erosion(deep), deep):
+        if (values := amplitude.values[chosen & (amplitude.values > 0)]).size >= _LEAST_CSF_VOXELS:
+            break
+    else:
+        raise TooLittleTissue("too few voxels of the ventricles are pure CSF and have an estimate")
+    white = amplitude.values[(tissues.white >= _NEARLY_PURE) & (amplitude.values > 0)]
+    water = float(np.median(values))
+    if not _CSF_OVER_WHITE[0] < (ratio := water / float(np.median(white))) < _CSF_OVER_WHITE[1]:
+        raise TooLittleTissue(
+            f"the amplitude of CSF is {ratio:.2f} times that of white matter, not about 1.45"
+        )
+    return water, values.size
+
+
+def tissue_volume(amplitude: np.ndarray, water: float, brain: np.ndarray) -> np.ndarray:
+    """MTV. Noise makes it negative in half of the CSF, which is kept so that means stay true."""
+    return np.where(brain & (amplitude > 0), 1 - amplitude / np.float32(water), np.float32(0))

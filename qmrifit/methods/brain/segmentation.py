@@ -1,0 +1,206 @@
+"""From a head to its brain: align the template, classify, warp the template, classify again."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from qmrifit.images.rigid import moved
+from qmrifit.methods.brain.classes import CSF, GREY, WHITE, Classes, Prior, classify
+from qmrifit.methods.brain.image import Image
+from qmrifit.methods.brain.priors import VOXEL_MM, Priors, load_priors
+from qmrifit.methods.brain.search import Match, Matcher
+from qmrifit.methods.brain.warp import Warp, demons, transformed
+
+# What is accepted as a brain. docs/brain.md gives the range of each figure on real heads.
+_LEAST_MATCH = 0.5
+_SCALES = (0.65, 1.2)
+_LEAST_COVERAGE = 0.85
+_LEAST_AGREEMENT = 0.65
+_VOLUMES_ML = (600.0, 2100.0)
+# How far the priors are blurred before and after the warp, as a Gaussian's SD.
+_AFFINE_BLUR_MM, _WARPED_BLUR_MM = 3.0, 2.0
+# Gaps of up to twice this many voxels, as sulci, belong to the brain.
+_CLOSING_VOXELS = 4
+_BATCH_VOXELS = 1 << 18
+
+
+class NoBrain(Exception):
+    """Its text says why an image shows no whole human brain."""
+
+
+@dataclass(frozen=True)
+class Tissues:
+    """Arrays on the anatomy's grid. Within the mask the three fractions add up to 1."""
+
+    mask: np.ndarray
+    grey: np.ndarray
+    white: np.ndarray
+    csf: np.ndarray
+
+
+@dataclass(frozen=True)
+class Alignment:
+    warp: Warp
+    # The brain alone at 2 mm, free of bias and with the template's contrast, where it lies in the head.
+    brain: Image
+    # The share of the template's variance that the head explains, and of its brain that is in view.
+    match: float
+    coverage: float
+    # The correlation of the white matter with the warped template's.
+    agreement: float
+
+
+def segment(
+    anatomy: Image, finder: Image, mask: np.ndarray | None, threads: int
+) -> tuple[Tissues, Alignment]:
+    """`finder` is the image that the template is searched in. A known `mask` is kept as it is."""
+    priors = load_priors()
+    match = _find(priors, finder if mask is None else finder.holding(finder.values * mask))
+    head, seen = _in_template(anatomy, match), _seen(anatomy, match)
+    coverage = _coverage(priors, seen)
+    known = None if mask is None else _in_template(anatomy.holding(mask), match).values
+
+    def classified(templates: Priors, blur_mm: float, gain: np.ndarray | None) -> tuple[Prior, Classes]:
+        grey, white, brain = (
+            image.blurred(blur_mm).values for image in (templates.grey, templates.white, templates.brain)
+        )
+        brain = np.clip(np.maximum(brain, grey + white), 0, 1)
+        region = seen & (brain > 0.003)
+        prior = (
+            Prior(grey, white, brain)
+            if known is None
+            else Prior(grey * known, white * known, known.clip(0, 1))
+        )
+        classes = classify(head.values, prior, region, gain)
+        if not (np.diff(classes.mixture.means[[CSF, GREY, WHITE]]) > 0).all():
+            raise NoBrain("white matter is not brighter than grey matter, or grey matter than CSF")
+        return prior, classes
+
+    def outline(prior: Prior, classes: Classes) -> np.ndarray:
+        return _brain_mask(classes, prior) if known is None else known > 0.5
+
+    prior, classes = classified(priors, _AFFINE_BLUR_MM, None)
+    levels = classes.mixture.means[[CSF, GREY, WHITE]]
+    brain = np.interp(head.values / classes.gain, levels, priors.levels) * outline(prior, classes)
+    warp, warped = _warp(priors, match, brain, seen, threads)
+    prior, classes = classified(warped, _WARPED_BLUR_MM, classes.gain)
+    inside = outline(prior, classes)
+    agreement = _agreement(classes.fractions[WHITE], warped, inside)
+
+    to_template = np.linalg.inv(match.matrix)
+    if mask is None:
+        mask = _native_mask(head.holding(inside), anatomy, to_template)
+    tissues = _native_tissues(anatomy, mask, head, to_template, prior, classes)
+    volume = float(tissues.grey.sum(dtype=float) + tissues.white.sum(dtype=float)) * anatomy.voxel_ml
+    if not _VOLUMES_ML[0] < volume < _VOLUMES_ML[1]:
+        raise NoBrain(f"its grey and white matter would take up {volume:.0f} ml")
+    in_head = Image(brain.astype(np.float32), match.matrix @ head.affine)
+    return tissues, Alignment(warp, in_head, match.score, coverage, agreement)
+
+
+def align_tissues(tissues: Tissues, affine: np.ndarray, threads: int) -> Alignment:
+    """The template's alignment with tissues that are known already."""
+    priors = load_priors()
+    fractions = (tissues.csf, tissues.grey, tissues.white)
+    drawn = Image(np.sum([level * own for level, own in zip(priors.levels, fractions)], axis=0), affine)
+    match = _find(priors, drawn)
+    brain, seen = _in_template(drawn, match), _seen(drawn, match)
+    coverage = _coverage(priors, seen)
+    warp, warped = _warp(priors, match, brain.values, seen, threads)
+    white = _in_template(drawn.holding(tissues.white), match).values
+    agreement = _agreement(white, warped, brain.values > 0.5 * priors.levels[CSF])
+    return Alignment(warp, Image(brain.values, match.matrix @ brain.affine), match.score, coverage, agreement)
+
+
+def _find(priors: Priors, finder: Image) -> Match:
+    head = finder.coarse(VOXEL_MM)
+    lit = head.values[head.values > 0.15 * np.quantile(head.values, 0.99)]
+    if not lit.size:
+        raise NoBrain("it is empty")
+    # Fat would outweigh the brain.
+    top = np.quantile(lit, 0.9)
+    match = Matcher(priors.t1, head.holding(np.minimum(head.values / top, 1))).find()
+    if not match.score >= _LEAST_MATCH:
+        raise NoBrain(
+            f"the template matches it nowhere (r² is {match.score:.2f}, and {_LEAST_MATCH} is needed)"
+        )
+    scales = np.linalg.svd(match.matrix[:3, :3], compute_uv=False)
+    if scales.min() < _SCALES[0] or scales.max() > _SCALES[1] or np.linalg.det(match.matrix) < 0:
+        raise NoBrain(f"the template fits it only at {scales.min():.2f} to {scales.max():.2f} times its size")
+    return match
+
+
+def _in_template(image: Image, match: Match) -> Image:
+    return image.coarse(VOXEL_MM).on(load_priors().t1.grid, match.matrix)
+
+
+def _seen(image: Image, match: Match) -> np.ndarray:
+    return _in_template(image.holding(np.ones(image.values.shape, np.float32)), match).values > 0.99
+
+
+def _coverage(priors: Priors, seen: np.ndarray) -> float:
+    coverage = float(seen[priors.brain.values > 0.5].mean())
+    if coverage < _LEAST_COVERAGE:
+        raise NoBrain(f"its field of view holds only {100 * coverage:.0f} % of a brain")
+    return coverage
+
+
+def _warp(
+    priors: Priors, match: Match, brain: np.ndarray, seen: np.ndarray, threads: int
+) -> tuple[Warp, Priors]:
+    """The warp, and the priors after it."""
+    # Beyond the field of view the two are made to agree, so that nothing pulls there.
+    whole = priors.t1.holding(np.where(seen, brain, priors.t1.values).astype(np.float32))
+    warp = Warp.of(match.matrix, demons(priors.t1, whole, threads), threads)
+    images = (priors.t1, priors.brain, priors.grey, priors.white)
+    return warp, Priors(*(transformed(image, warp.inverse_field, threads) for image in images))
+
+
+def _agreement(white: np.ndarray, warped: Priors, inside: np.ndarray) -> float:
+    own, expected = white[inside].astype(float), warped.white.values[inside].astype(float)
+    spread = own.std() * expected.std() if own.size else 0.0
+    agreement = float(((own - own.mean()) * expected).mean() / spread) if spread else 0.0
+    if agreement < _LEAST_AGREEMENT:
+        raise NoBrain(
+            f"its white matter is not where the template's is (r is {agreement:.2f}, "
+            f"and {_LEAST_AGREEMENT} is needed)"
+        )
+    return agreement
+
+
+def _brain_mask(classes: Classes, prior: Prior) -> np.ndarray:
+    """Grey and white matter less what hangs on by a thread, with sulci and ventricles, and a rim of CSF."""
+    tissue = classes.fractions[GREY] + classes.fractions[WHITE] > 0.5
+    parts, count = ndimage.label(ndimage.binary_erosion(tissue))
+    if not count:
+        raise NoBrain("it shows no brain tissue")
+    core = parts == 1 + np.bincount(parts.ravel())[1:].argmax()
+    tissue &= ndimage.binary_dilation(core, iterations=2)
+    near = ndimage.distance_transform_edt(~tissue) <= _CLOSING_VOXELS
+    near = ndimage.binary_fill_holes(near | (prior.brain > 0.999))
+    return ndimage.distance_transform_edt(near) > _CLOSING_VOXELS - 0.9
+
+
+def _native_mask(inside: Image, anatomy: Image, to_template: np.ndarray) -> np.ndarray:
+    return inside.blurred(VOXEL_MM / 2).on(anatomy.grid, to_template).values > 0.5
+
+
+def _native_tissues(
+    anatomy: Image, mask: np.ndarray, head: Image, to_template: np.ndarray, prior: Prior, classes: Classes
+) -> Tissues:
+    """The model was fitted at 2 mm, and classifies the anatomy's own voxels."""
+    fractions = np.zeros((3, *mask.shape), np.float32)
+    voxels = np.argwhere(mask)
+    for first in range(0, len(voxels), _BATCH_VOXELS):
+        batch = voxels[first : first + _BATCH_VOXELS]
+        points = moved(to_template @ anatomy.affine, batch.astype(float))
+        gain, grey, white = (
+            head.holding(values).at(points, beyond="nearest")
+            for values in (classes.gain, prior.grey, prior.white)
+        )
+        values = anatomy.values[tuple(batch.T)] / gain
+        fractions[:, *batch.T] = classes.mixture.brain_fractions(
+            values, Prior(grey, white, np.ones_like(grey))
+        )
+    return Tissues(mask, fractions[GREY], fractions[WHITE], fractions[CSF])
