@@ -5,7 +5,7 @@ import numpy as np
 from qmrifit.engine import status
 from qmrifit.images.smoothing import scaled_width, smooth_inside
 from qmrifit.images.volume import Stored, Volume, finite
-from qmrifit.toolkit.declaration import Setting
+from qmrifit.toolkit.declaration import AUTO, Setting
 from qmrifit.toolkit.job import Output
 from qmrifit.toolkit.workspace import Maps, Workspace
 
@@ -21,16 +21,17 @@ OUTPUTS = [
 ]
 SMOOTHING = Setting(
     "smoothing",
-    -1.0,
-    "FWHM in mm; 0 for none; -1 takes 8 mm, less in a field of view under 240 mm.",
-    limits=(-1, 200),
+    AUTO,
+    "FWHM in mm; 0 for none; auto takes 8 mm, less in a field of view under 240 mm.",
+    limits=(0, 200),
+    old_auto=-1,
 )
 _PLAUSIBLE_PERCENT = (5.0, 300.0)
 
 
 def smoothing_width(workspace: Workspace, for_head: float) -> float:
     chosen = workspace.settings["smoothing"]
-    return scaled_width(workspace.grid, for_head) if chosen < 0 else chosen
+    return scaled_width(workspace.grid, for_head) if chosen == AUTO else chosen
 
 
 def median_percent(workspace: Workspace, b1: Volume) -> float:
