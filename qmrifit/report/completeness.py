@@ -81,36 +81,58 @@ def unrecorded_fits(out_dir: Path, participant: str) -> list[Fit]:
         sidecar = read_object(file)
         if sidecar.get("EstimationSoftwareName") != "qmrifit" or "EstimationMethod" not in sidecar:
             continue
-        method, sources = str(sidecar["EstimationMethod"]), sidecar.get("Sources", [])
-        key = (method, *map(str, sources))
-        fits.setdefault(key, _empty_fit(out_dir, participant, name, sidecar)).record["outputs"].append(
-            _output(path.removesuffix(".json"), name, method, sidecar)
-        )
+        fit = _empty_fit(out_dir, participant, name, sidecar)
+        record = fits.setdefault((fit.name, *fit.record["sources"]), fit).record
+        record["outputs"].append(_output(path.removesuffix(".json"), name, fit.method, sidecar))
+        record["files"][record["outputs"][-1]["path"]] = ""
+    for fit in fits.values():
+        if fit.method == "Brain":
+            fit.record["outputs"] += _transforms(fit)
     return list(fits.values())
+
+
+def _transforms(brain: Fit) -> list[dict[str, Any]]:
+    """Those from a template, which an atlas needs. They have no sidecars."""
+    folder = (brain.out_dir / brain.record["outputs"][0]["path"]).parent
+    return [
+        {
+            "key": f"from:{found[1]}",
+            "path": path.relative_to(brain.out_dir).as_posix(),
+            "extension": ".h5",
+            "suffix": "xfm",
+            "kind": "transform",
+        }
+        for path in sorted(folder.glob("sub-*_xfm.h5"))
+        if (found := re.search("_from-([^_]+)_to-anat_", path.name))
+    ]
 
 
 def _empty_fit(out_dir: Path, participant: str, name: Name, sidecar: Mapping[str, Any]) -> Fit:
     entities = {key: label for key, label in name.entities.items() if key not in MAP_ENTITIES}
-    sources = [str(uri) for uri in sidecar.get("Sources", [])]
+    method, sources = str(sidecar["EstimationMethod"]), [str(uri) for uri in sidecar.get("Sources", [])]
+    b1_maps = [uri for uri in sources if "_TB1map.nii" in uri]
     record = {
-        "method": sidecar["EstimationMethod"],
+        "method": method,
         "participant": participant,
         "session": entities.get("ses"),
         "entities": entities,
-        "needs": dict(zip(["B1"], (uri for uri in sources if "_TB1map.nii" in uri))),
+        "inputs": [uri.split(":", 2)[-1] for uri in sources] or [""],
+        "needs": {"B1": b1_maps[0]} if b1_maps else {},
         "sources": dict.fromkeys(sources),
         "outputs": [],
+        "files": {},
         "warnings": [],
         "quality": {},
         "fingerprint": "",
     }
-    return Fit(out_dir, build_name(entities, record["method"]), record, recorded=False)
+    return Fit(out_dir, build_name(entities, method), record, recorded=False)
 
 
 def _output(base: str, name: Name, method: str, sidecar: Mapping[str, Any]) -> dict[str, Any]:
     desc = name.entities.get("desc", "")
     kind = next((kind for kind in _COMPANIONS if desc.endswith(kind)), "map")
     return {
+        "key": name.entities.get("label", name.suffix),
         "path": f"{base}.nii.gz",
         "extension": ".nii.gz",
         "suffix": name.suffix,

@@ -45,10 +45,23 @@ def brain_segmentations(
     brain = SessionBrain.find(fits[0].out_dir, [fit.record for fit in fits], session)
     if brain is None:
         return []
+    _check_placements(fits, brain.record)
     return [
         Segmentation(TISSUES, _TISSUE_NAMES, partial(_pure_tissues, brain)),
         *(Segmentation(item.name, item.names, partial(_warped_atlas, brain, item)) for item in atlases),
     ]
+
+
+def _check_placements(fits: Sequence[Fit], brain: Mapping[str, Any]) -> None:
+    """Only a record says which maps a transform of --register belongs to."""
+    out_dir, claimed = fits[0].out_dir, {path for fit in fits for path in fit.record["files"]}
+    session_folder = (out_dir / brain["outputs"][0]["path"]).parents[1]
+    for path in session_folder.glob("*/sub-*_to-anat_*xfm.txt"):
+        if (name := path.relative_to(out_dir).as_posix()) not in claimed:
+            raise CollectionError(
+                f"{name}: has no current record in logs/, so the tissues cannot be placed on the maps. "
+                "Copy logs/ too, or run the participant level again."
+            )
 
 
 def _pure_tissues(brain: Any, fit: Fit, grid: Grid, storage: Storage) -> Stored:

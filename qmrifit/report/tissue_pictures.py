@@ -4,6 +4,7 @@ from posixpath import basename
 
 import numpy as np
 
+from qmrifit.images.grid import Grid
 from qmrifit.images.resample import resample
 from qmrifit.images.volume import Stored
 from qmrifit.report.fits import Fit
@@ -12,6 +13,7 @@ from qmrifit.report.planes import View
 from qmrifit.report.sources import Sources
 
 _GM, _WM = 1, 2
+_TEMPLATE_MM = 2.0
 
 
 def tissue_panels(sources: Sources) -> list[Panel]:
@@ -68,8 +70,12 @@ def _template_outlines(fit: Fit, view: View) -> dict[str, list[np.ndarray]]:
     brain = SessionBrain.find(fit.out_dir, [fit.record], fit.record["session"])
     if brain is None or DEFAULT_SPACE not in brain.spaces:
         return {}
-    warped = brain.template(view.grid)
+    # The warp is smooth, and a coarse grid takes a fraction of the time.
+    steps = np.maximum(1, np.round(_TEMPLATE_MM / view.grid.spacing))
+    nx, ny, nz = np.ceil(view.grid.shape / steps).astype(int).tolist()
+    coarse = Grid((nx, ny, nz), view.grid.affine @ np.diag([*steps, 1]))
+    warped = brain.template(coarse)
     return {
-        kind: [cut > 0.5 for cut in view.cut(Stored.of(view.grid, warped[name]))]
+        kind: [cut > 0.5 for cut in view.cut(resample(Stored.of(coarse, warped[name]), view.grid))]
         for kind, name in (("mask", "mask"), ("wm", "WM"))
     }
