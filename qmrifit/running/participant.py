@@ -74,6 +74,11 @@ class _Runner:
         self.roots = {**plan.roots, OWN: str(out_dir)}
         self.result, self.budget = Result(), 0.0
         self.failed: set[Job] = set()
+        self.report = None
+        if not options.no_report:
+            from qmrifit.report.participant import Report
+
+            self.report = Report(out_dir, plan, options, threads)
 
     def warn(self, message: str) -> None:
         self.result.warnings.append(message)
@@ -99,16 +104,14 @@ class _Runner:
             self.warn(message)
         records.write_problems(self.out_dir, self.plan, self.options, self.result.problems)
         write_methods_text(self.out_dir, label)
-        if not self.options.no_report:
-            self._report()
+        self._write_report()
 
-    def _report(self) -> None:
-        from qmrifit.report.participant import write_report
-
+    def _write_report(self) -> None:
+        if self.report is None:
+            return
         self.progress(f"sub-{self.plan.participant} report", 0.0)
         try:
-            for message in write_report(self.out_dir, self.plan, self.options):
-                self.warn(message)
+            self.report.write()
         except OSError:
             raise
         except Exception as error:  # The maps are sound whatever happens to their page.
@@ -217,6 +220,9 @@ class _Runner:
                 transforms = align(workspace)
             method = METHODS[job.method]
             fitted = workspace.result({**method.fit(workspace), **transforms})
-            return write_outputs(
+            record = write_outputs(
                 self.out_dir, fitted, method, self.options, self.threads, checksums, fingerprint
             )
+            if self.report:
+                self.report.add(fitted, inputs, record)
+            return record
