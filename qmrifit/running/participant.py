@@ -4,7 +4,6 @@ import errno
 import logging
 import traceback
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from qmrifit.atomic import locked
@@ -20,23 +19,26 @@ from qmrifit.images.volume import Storage
 from qmrifit.methods.registry import METHODS, resolve_method
 from qmrifit.options import Options
 from qmrifit.report.methods_text import write_methods_text
+from qmrifit.running.freshness import examine
 from qmrifit.running.journal import Journal
 from qmrifit.toolkit.inputs import Inputs
 from qmrifit.toolkit.job import OWN, Job, ParticipantPlan, Problem
-from qmrifit.toolkit.results import Result
+from qmrifit.toolkit.results import Progress, Result
 from qmrifit.toolkit.workspace import Workspace
 
-# Called with what is being done, and the share of a job that was finished since the last call.
-Progress = Callable[[str, float], None]
 # Python, the libraries and the kernels; and what each thread holds of its slab.
 _BASE_MB, _THREAD_MB = 250, 40
 
 
 def run_participant(
-    plan: ParticipantPlan, out_dir: Path, options: Options, progress: Progress | None = None
+    plan: ParticipantPlan,
+    out_dir: Path,
+    options: Options,
+    progress: Progress | None = None,
+    live: bool = True,
 ) -> tuple[Result, list[tuple[int, str]]]:
-    """The result, and without `progress` the log lines, for another process to show."""
-    journal = Journal(layout.log_path(out_dir, plan.participant), live=progress is not None)
+    """The result, and the log lines that were not shown `live` beside `progress`, for another process."""
+    journal = Journal(layout.log_path(out_dir, plan.participant), live and progress is not None)
     memory = options.mem_mb or allowed_memory_mb()
     cores = max(1, min(options.nprocs or allowed_cores(), memory // (4 * _THREAD_MB)))
     with Threads(cores) as threads:
@@ -90,7 +92,9 @@ class _Runner:
 
     def run(self) -> None:
         label = self.plan.participant
+        self.progress(f"sub-{label}", 0.0)
         layout.remove_partial_files(self.out_dir, label)
+        records.mark_started(self.out_dir, self.plan)
         for warning in self.plan.warnings:
             self.warn(warning)
         for problem in self.plan.problems:
@@ -103,6 +107,7 @@ class _Runner:
         for message in tidy_links(self.out_dir, Path(self.plan.roots[RAW]), label, self.options.link_raw):
             self.warn(message)
         records.write_problems(self.out_dir, self.plan, self.options, self.result.problems)
+        records.mark_finished(self.out_dir, self.plan, self.options)
         write_methods_text(self.out_dir, label)
         self._write_report()
 
@@ -169,29 +174,14 @@ class _Runner:
                     f"{job.files[0]}: {job.method} needs {source.input.path}, which failed. "
                     f"Mend that first{cure}."
                 )
-        absent = [
-            role
-            for role, source in job.needs.items()
-            if source.optional
-            and (source.job in self.failed or not (self.out_dir / source.input.path).exists())
-        ]
-        if "B1" in absent:
-            job.notes.warn(f"The maps are uncorrected for B1+: {job.needs['B1'].input.path} failed.")
-        job = replace(job, needs={role: source for role, source in job.needs.items() if role not in absent})
-        checksums = records.checksum_inputs(job, self.roots, self.threads)
-        fingerprint = records.fingerprint(job, self.options, checksums)
-        record = (
-            None
-            if self.options.overwrite
-            else records.find_current(self.out_dir, job, fingerprint, self.threads)
-        )
-        if record:
+        found = examine(job, self.roots, self.options, self.threads, self.failed)
+        if record := found.record:
             self.journal.log(logging.INFO, f"{job.label}: up to date")
             self.result.skipped += 1
             self.result.up_to_date += records.map_paths(self.out_dir, record)
         else:
             self.journal.log(logging.INFO, f"{job.label}: fitting {len(job.files)} file(s). {job.reason}")
-            record = self._fit(job, checksums, fingerprint, advance)
+            record = self._fit(found.job, found.checksums, found.fingerprint, advance)
             self.result.fitted += 1
             self.result.written += records.map_paths(self.out_dir, record)
             for path in records.map_paths(self.out_dir, record):
@@ -208,7 +198,7 @@ class _Runner:
     def _fit(
         self, job: Job, checksums: dict[str, str], fingerprint: str, advance: Callable[[float], None]
     ) -> records.Record:
-        with Storage(self.budget, self.out_dir / layout.LOGS) as storage:
+        with Storage(self.budget, layout.scratch_folder(self.out_dir, self.options)) as storage:
             kernels = (*METHODS[job.method].kernels, "voxel_loop", *["air"] * (self.options.mask == "auto"))
             self.threads.each(native.load, kernels)
             inputs = Inputs(job, self.roots, storage, self.threads, job.notes.copy())
