@@ -20,6 +20,7 @@ from qmrifit.images.volume import Volume
 from qmrifit.options import Options
 from qmrifit.toolkit.declaration import Method
 from qmrifit.toolkit.fitted import Fitted
+from qmrifit.toolkit.job import Job
 
 _STATUS_TABLE = "index\tname\tdescription\n" + "".join(
     f"{index}\t{name}\t{description}\n" for index, (name, description) in LABELS.items()
@@ -29,6 +30,17 @@ _STATUS_TABLE = "index\tname\tdescription\n" + "".join(
 def _summary(protocol: object) -> dict[str, object]:
     """What a protocol adds to the acquisition parameters that the group level compares."""
     return protocol.get("summary", {}) if isinstance(protocol, dict) else getattr(protocol, "summary", {})
+
+
+def _upstream_warnings(out_dir: Path, job: Job) -> list[str]:
+    """Those of the jobs that this one rests on. Their records add what only the images showed."""
+    steps = list(job.ancestry())[1:]
+    found = records.read_records(out_dir, job.participant) if steps else {}
+    return [
+        f"{step.method}: {text}"
+        for step in steps
+        for text in found.get(records.record_path(out_dir, step), {}).get("warnings", step.notes.warnings)
+    ]
 
 
 def write_outputs(
@@ -42,7 +54,7 @@ def write_outputs(
 ) -> records.Record:
     job, results = fitted.job, fitted.contents
     outputs = [output for output in job.outputs if output.key in results]
-    shared = shared_fields(fitted, method, checksums, options.strict_schema)
+    shared = shared_fields(fitted, method, checksums, options.strict_schema, _upstream_warnings(out_dir, job))
     texts: dict[str, str] = {}
     images: dict[str, Sequence[Volume]] = {}
     for output in outputs:

@@ -1,7 +1,7 @@
 """The sidecar of a map: its provenance, and the acquisition parameters that it inherits."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qmrifit.bids.dataset import RAW
@@ -27,11 +27,10 @@ def based_on(job: Job) -> list[str]:
 
 
 def shared_fields(
-    fitted: Fitted, method: Method, checksums: Mapping[str, str], strict_schema: bool
+    fitted: Fitted, method: Method, checksums: Mapping[str, str], strict_schema: bool, upstream: Sequence[str]
 ) -> dict[str, Any]:
     """What the sidecars of all of a job's maps say."""
     job, notes = fitted.job, fitted.notes
-    upstream = [f"{step.method}: {text}" for step in list(job.ancestry())[1:] for text in step.notes.warnings]
     return {
         "BasedOn": based_on(job),
         "Sources": [item.uri for item in job.direct_inputs],
@@ -49,7 +48,7 @@ def shared_fields(
         "Corrections": notes.corrections,
         "Overrides": dict(job.overrides),
         "Assumptions": notes.assumptions,
-        "Warnings": list(dict.fromkeys(notes.warnings + upstream)),
+        "Warnings": list(dict.fromkeys([*notes.warnings, *upstream])),
         "SourcesSHA256": dict(checksums),
         "SidecarFormat": SIDECAR_FORMAT,
     }
