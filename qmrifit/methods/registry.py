@@ -11,7 +11,7 @@ from qmrifit.methods.fields import b0, rb1cor, tb1_vendor, tb1afi, tb1dam, tb1dr
 from qmrifit.methods.mt import ihmt, mpm, mtr, qmt
 from qmrifit.methods.t1 import despot1, hifi, irt1, look_locker, mp2rage
 from qmrifit.methods.t2 import decay, despot2, mese, mwf
-from qmrifit.toolkit.declaration import Setting
+from qmrifit.toolkit.declaration import AUTO, Setting
 
 STAGES = (
     b0.STAGE,
@@ -45,8 +45,10 @@ METHODS = {method.name: method for stage in STAGES for method in stage.methods}
 # A ready TB1map is no method, but has a setting.
 READY_B1 = Setting(
     "nominal",
-    0.0,
-    "The value of a ready TB1map that means the nominal angle; 0 tells a ratio from percent by its median.",
+    AUTO,
+    "The value of a ready TB1map that means the nominal angle; auto tells a ratio from percent by its "
+    "median.",
+    old_auto=0,
 )
 SETTINGS = {name: method.settings for name, method in METHODS.items()} | {"TB1map": (READY_B1,)}
 
