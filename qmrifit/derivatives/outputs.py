@@ -55,21 +55,22 @@ def write_outputs(
     job, results = fitted.job, fitted.contents
     outputs = [output for output in job.outputs if output.key in results]
     shared = shared_fields(fitted, method, checksums, options.strict_schema, _upstream_warnings(out_dir, job))
-    texts: dict[str, str] = {}
+    # Sidecars, tables and transforms.
+    small: dict[str, str | bytes] = {}
     images: dict[str, Sequence[Volume]] = {}
     for output in outputs:
         content, base = results[output.key], output.path.removesuffix(output.extension)
-        if isinstance(content, str):
-            texts[output.path] = content
+        if isinstance(content, str | bytes):
+            small[output.path] = content
             continue
         images[output.path] = [content] if isinstance(content, Volume) else content
         fields = sidecar(job, output, shared, fitted.map_fields.get(output.key, {}))
-        texts[f"{base}.json"] = json.dumps(fields, indent=2, ensure_ascii=False, default=str) + "\n"
+        small[f"{base}.json"] = json.dumps(fields, indent=2, ensure_ascii=False, default=str) + "\n"
         if output.kind == "status":
-            texts[f"{base}.tsv"] = _STATUS_TABLE
+            small[f"{base}.tsv"] = _STATUS_TABLE
 
     # Sidecars come first here, and so are renamed first.
-    partial = {path: temporary_name(inside(out_dir, path)) for path in (*texts, *images)}
+    partial = {path: temporary_name(inside(out_dir, path)) for path in (*small, *images)}
     digests = {}
     try:
         for path, temporary in partial.items():
@@ -77,8 +78,10 @@ def write_outputs(
             if path in images:
                 digests[path] = write_image(temporary, images[path], threads)
             else:
-                temporary.write_bytes(content_bytes := texts[path].encode(errors="replace"))
-                digests[path] = hashlib.sha256(content_bytes).hexdigest()
+                text = small[path]
+                encoded = text.encode(errors="replace") if isinstance(text, str) else text
+                temporary.write_bytes(encoded)
+                digests[path] = hashlib.sha256(encoded).hexdigest()
         record = {
             "method": job.method,
             "participant": job.participant,

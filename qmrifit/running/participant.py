@@ -169,6 +169,10 @@ class _Runner:
         """Returns why some of its maps are missing, if any are."""
         for role, source in job.needs.items():
             if source.job in self.failed and not source.optional:
+                if job.dependent:
+                    self.journal.log(logging.INFO, f"{job.label}: skipped, for want of {source.input.path}")
+                    self.failed.add(job)
+                    return []
                 cure = ", or fit uncorrected with --b1 none" if role == "B1" else ""
                 raise CollectionError(
                     f"{job.files[0]}: {job.method} needs {source.input.path}, which failed. "
@@ -210,6 +214,7 @@ class _Runner:
                 transforms = align(workspace)
             method = METHODS[job.method]
             fitted = workspace.result({**method.fit(workspace), **transforms})
+            advance(0.0)  # A run that was cancelled meanwhile stops here, before it writes.
             record = write_outputs(
                 self.out_dir, fitted, method, self.options, self.threads, checksums, fingerprint
             )

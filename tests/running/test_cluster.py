@@ -201,6 +201,24 @@ def test_slurm_that_is_missing_or_refuses(study, out, tmp_path, monkeypatch):
     assert not out.exists()
 
 
+def test_sigterm_cancels_the_jobs_that_wait_in_the_queue(study, out, tmp_path):
+    scripts = {"sbatch": "echo Submitted batch job 77", "squeue": "echo 77", "scancel": ""}
+    for name, script in scripts.items():
+        (tmp_path / name).write_text(f'#!/bin/sh\necho {name} "$@" >> "{tmp_path}/calls"\n{script}\n')
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "calls").touch()
+    settings = {"PATH": str(tmp_path), "DASK_JOBQUEUE__SLURM__SCHEDULER_OPTIONS": "{'host': '127.0.0.1'}"}
+    words = [sys.executable, "-m", "qmrifit", study[0], out, "participant", "--slurm", "--slurm-workers", "1"]
+    with subprocess.Popen(words, env=os.environ | settings) as run:
+        try:
+            wait_for(lambda: "squeue" in (tmp_path / "calls").read_text() or run.poll() is not None)
+            run.terminate()
+            assert run.wait(60) == 143
+        finally:
+            run.kill()
+    assert "scancel 77" in (tmp_path / "calls").read_text()
+
+
 def test_slurm_settings_without_slurm_are_refused(study, out):
     with pytest.raises(qmrifit.UsageError, match="Add --slurm"):
         fit(study[0], out, slurm_workers=2)
