@@ -19,7 +19,7 @@ from qmrifit.bids.strays import (
 from qmrifit.errors import CollectionError, UsageError, refusing_unreadable_paths
 from qmrifit.methods.registry import METHODS, resolve_method, resolve_settings
 from qmrifit.options import Options
-from qmrifit.planning.stages import Outcome, plan_sessions
+from qmrifit.planning.stages import Outcome, plan_sessions, select_jobs
 from qmrifit.toolkit.job import Job, ParticipantPlan, Plan, Problem
 from qmrifit.toolkit.naming import find_clashes, name_outputs
 from qmrifit.toolkit.session import Session
@@ -150,8 +150,7 @@ class _Planner:
         jobs, collisions = _without_collisions(jobs)
         problems = outcome.problems + collisions
         if wanted:
-            needed = {ancestor for job in jobs if job.method in wanted for ancestor in job.ancestry()}
-            jobs = [job for job in jobs if job in needed]
+            jobs = select_jobs(jobs, wanted)
             problems = [problem for problem in problems if wanted.intersection(problem.methods)]
         if not jobs and not problems:
             hint = (

@@ -8,8 +8,8 @@ from qmrifit.images.volume import Volume
 from qmrifit.notes import Notes
 from qmrifit.toolkit.job import Job
 
-# A map, the volumes of a 4-D image, or a text.
-Content = Volume | Sequence[Volume] | str
+# A map, the volumes of a 4-D image, or a whole file.
+Content = Volume | Sequence[Volume] | str | bytes
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from qmrifit.bids.names import build_name
+from qmrifit.bids.names import build_name, parse_name
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.scans import movable
 
@@ -46,7 +46,7 @@ def _path(job: Job, output: Output, clashing: bool) -> str:
     # Every method has a status map. Naming it for its method keeps one job from renaming another's files.
     method = _label(job.method) if clashing or output.kind == "status" else ""
     suffix = output.suffix
-    if output.kind == "transform":
+    if output.kind == "transform" and "from" not in entities:
         source, target = _label(output.key.partition(":")[2]), _label(job.inputs[0].scan or job.method)
         desc = entities.pop("desc", "") + method
         suffix = f"from-{source}_to-{target}_mode-image_{f'desc-{desc}_' if desc else ''}{suffix}"
@@ -54,10 +54,20 @@ def _path(job: Job, output: Output, clashing: bool) -> str:
         desc := entities.pop("desc", "")
         + method
         + output.desc
-        + ("" if output.kind == "map" else output.kind)
+        + (output.kind if output.kind in ("stderr", "rmse", "status") else "")
     ):
         entities["desc"] = desc
     return plain_path(entities, output.datatype, suffix, output.extension)
+
+
+def _path_after(path: str, output: Output) -> str:
+    """Another map's name, with the output's entities and desc added."""
+    name = parse_name(path.rpartition("/")[2])
+    assert name is not None
+    entities = {**name.entities, **output.entities}
+    if output.desc:
+        entities["desc"] = entities.get("desc", "") + output.desc
+    return plain_path(entities, output.datatype, output.suffix, output.extension)
 
 
 def plain_path(entities: Mapping[str, str], datatype: str, suffix: str, extension: str = ".nii.gz") -> str:
@@ -84,15 +94,20 @@ def name_outputs(jobs: Iterable[Job], clashes: set[Clash]) -> list[Job]:
     """The jobs with the paths of their outputs set."""
     named: dict[Job, Job] = {}
     for job in jobs:
-        outputs = []
-        for output in job.outputs:
-            # A standard error follows the name of its map.
-            own = (output, replace(output, kind="map")) if output.kind in ("stderr", "rmse") else (output,)
-            clashing = any(_claim(job, item) in clashes for item in own)
-            outputs.append(replace(output, path=_path(job, output, clashing)))
         needs = {
             role: replace(source, job=named[source.job]) if source.job else source
             for role, source in job.needs.items()
         }
+        outputs = []
+        for output in job.outputs:
+            if output.named_after:
+                outputs.append(
+                    replace(output, path=_path_after(needs[output.named_after].input.path, output))
+                )
+                continue
+            # A standard error follows the name of its map.
+            own = (output, replace(output, kind="map")) if output.kind in ("stderr", "rmse") else (output,)
+            clashing = any(_claim(job, item) in clashes for item in own)
+            outputs.append(replace(output, path=_path(job, output, clashing)))
         named[job] = replace(job, outputs=tuple(outputs), needs=needs)
     return list(named.values())
