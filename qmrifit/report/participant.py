@@ -58,9 +58,12 @@ class Report:
         """Covers every fit of the participant so far, not only this run's."""
         plan = self.plan
         fits = read_fits(self.out_dir, plan.participant)
-        context = {
+        problems = records.read_problems(self.out_dir, plan.participant)
+        no_brain = _brain_refusals(plan, fits, problems)
+        context: dict[str, Any] = {
             "participant": f"sub-{plan.participant}",
-            "problems": [item["message"] for item in records.read_problems(self.out_dir, plan.participant)],
+            "no_brain": no_brain,
+            "problems": [item["message"] for item in problems if item["message"] not in no_brain],
             "remarks": [*plan.warnings, *(item.message for item in plan.problems if not item.methods)],
         }
         path, digest = layout.page_path(self.out_dir, plan.participant), _digest(fits, context)
@@ -78,6 +81,16 @@ class Report:
         roots = {**self.plan.roots, OWN: str(self.out_dir)}
         storage = partial(open_storage, self.out_dir, self.options, at_once=1 + self.threads.count)
         return draw_section(Sources(fit, roots, storage, held), self.threads)
+
+
+def _brain_refusals(plan: ParticipantPlan, fits: Sequence[Fit], problems: list[dict[str, Any]]) -> list[str]:
+    found = {fit.record["session"] for fit in fits if fit.method == "Brain" and not fit.stale}
+    return [
+        message
+        for job in plan.jobs
+        if job.method == "Brain" and job.session not in found
+        for message in [item["message"] for item in problems if item["files"] == job.files][:1]
+    ]
 
 
 def _digest(fits: Sequence[Fit], context: dict[str, Any]) -> str:
