@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qmrifit.bids.names import parse_name
+from qmrifit.bids.names import parse_name, stem
 from qmrifit.derivatives import layout, records
 from qmrifit.engine import status
 from qmrifit.engine.resources import allowed_memory_mb
@@ -109,9 +109,14 @@ class Fit:
 
     @property
     def b1_state(self) -> str:
-        if "B1" in self.record["needs"]:
+        corrected, warnings = "B1" in self.record["needs"], self.record["warnings"]
+        if self.method == "PD":  # It rescales another fit's amplitude.
+            amplitude = read_object(self.out_dir / f"{stem(self.record['inputs'][0])}.json")
+            corrected = any("_TB1map.nii" in uri for uri in amplitude.get("Sources", []))
+            warnings = amplitude.get("Warnings", [])
+        if corrected:
             return "corrected"
-        if any("uncorrected for B1+" in text for text in self.record["warnings"]):
+        if any("uncorrected for B1+" in text for text in warnings):
             return "uncorrected"
         suffixes = {output["suffix"] for output in self.record["outputs"]}
         return "estimated" if "TB1map" in suffixes else "not used"

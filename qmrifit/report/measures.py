@@ -63,7 +63,7 @@ def _describe(fit: Fit, output: MapEntry) -> Row:
         "method": fit.method,
         "units": fit.units(output),
         "entities": "_".join(fit.map_entities(output)),
-        "b1_corrected": "B1" in fit.record["needs"],
+        "b1_corrected": fit.b1_state == "corrected",
         "n_warnings": len(fit.warnings(output)),
         "path": output["path"],
     }

@@ -111,12 +111,14 @@ def _has_digest(path: Path, digest: str) -> bool:
 
 def _contents(sections: Sequence[Section]) -> dict[str, Any]:
     fits = [section.fit for section in sections]
-    motion = {fit.name: fit.motion.get("warnings", []) for fit in fits}
+    # Also where a map repeats it, a warning of motion belongs with its picture.
+    moved = tuple(text for fit in fits for text in fit.motion.get("warnings", []))
+    motion = {fit.name: [text for text in fit.warnings() if text.endswith(moved)] for fit in fits}
     others = {
         item.fit.name: [
             *([_STALE] if item.fit.stale else []),
             *item.faults,
-            *(text for text in item.fit.warnings() if text not in motion[item.fit.name]),
+            *(text for text in item.fit.warnings() if not text.endswith(moved)),
         ]
         for item in sections
     }
@@ -137,15 +139,11 @@ def _contents(sections: Sequence[Section]) -> dict[str, Any]:
 
 
 def _by_text(fits: Sequence[Fit], texts: dict[str, list[str]]) -> dict[str, list[Fit]]:
-    """Each text once, with the fits that it is about."""
+    """Each text once, with the fits that it is about. Copies in a template's space go without saying."""
     grouped: dict[str, list[Fit]] = {}
+    said = {f"{fit.method}: {text}": text for fit in fits for text in texts[fit.name]}
     for fit in fits:
-        for text in texts[fit.name]:
+        # A map that rests on another repeats its warnings after the name of its method.
+        for text in dict.fromkeys(said.get(text, text) for text in texts[fit.name]):
             grouped.setdefault(text, []).append(fit)
-    return grouped
-
-
-def write_report(out_dir: Path, plan: ParticipantPlan, options: Options) -> list[str]:
-    with Threads(1) as threads:
-        Report(out_dir, plan, options, threads).write()
-    return []
+    return {text: [fit for fit in own if not fit.in_template] or own for text, own in grouped.items()}
