@@ -9,7 +9,7 @@ from qmrifit.notes import Notes
 THICK_SLICE = 2.5
 _THIN_SLAB = 30.0
 _SLOW_WIDTH = 12.0
-_LEAST_SLOW_SHARE = 0.3
+_LEAST_SLOW_SHARE = 0.5
 _FASTEST_SHARE = 0.01
 # In ppm.
 _CLEARLY_NEGATIVE = -0.005

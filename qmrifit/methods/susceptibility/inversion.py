@@ -26,10 +26,14 @@ class Inversion:
 def dipole_kernel(box: FourierBox, direction: np.ndarray) -> np.ndarray:
     """The spectrum of a unit source's field. `direction` is the main field's, along the box's axes."""
     frequencies = box.frequencies()
-    along = sum(k * np.float32(cosine) for k, cosine in zip(frequencies, direction))
+    odd, even = np.zeros((1, 1, 1), np.float32), np.zeros((1, 1, 1), np.float32)
+    for k, cosine, side in zip(frequencies, direction.tolist(), box.spacing.tolist()):
+        # The highest frequency has no sign, so its products with the others average to 0.
+        highest = np.abs(k) * side > 0.5 - 1e-5
+        odd, even = odd + k * cosine * ~highest, even + (k * cosine * highest) ** 2
     squared = np.asarray(sum(k * k for k in frequencies))
     squared[0, 0, 0] = 1
-    kernel: np.ndarray = 1 / 3 - along**2 / squared
+    kernel: np.ndarray = 1 / 3 - (odd**2 + even) / squared
     kernel[0, 0, 0] = 0
     return kernel
 

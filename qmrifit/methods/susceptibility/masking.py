@@ -5,8 +5,8 @@ import numpy as np
 # Noise has a coherence near 0. This is reached at an SNR of 2.4, or with 1.5 rad from voxel to voxel.
 _LEAST_COHERENCE = 0.7
 _MOST_MISFIT = 0.3
-# In voxels. Thinner bridges, as from brain to scalp, are cut.
-_BRIDGE_RADIUS = 2
+# Bridges thinner than this share of the thickest part, as from brain to scalp, eyes and neck, are cut.
+_BRIDGE_SHARE = 0.2
 
 
 def coherence(phase: np.ndarray, region: np.ndarray) -> np.ndarray:
@@ -31,11 +31,13 @@ def coherent_part(advance: np.ndarray, region: np.ndarray, is_brain: bool) -> np
     mask = _filled(region & (coherence(advance, region) > _LEAST_COHERENCE))
     if is_brain:
         return mask
-    pieces, count = ndimage.label(ndimage.binary_erosion(mask, iterations=_BRIDGE_RADIUS, border_value=1))
+    depth = ndimage.distance_transform_cdt(np.pad(mask, 1), "taxicab")[1:-1, 1:-1, 1:-1]
+    radius = round(_BRIDGE_SHARE * depth.max())
+    pieces, count = ndimage.label(ndimage.binary_erosion(mask, iterations=max(radius, 1), border_value=1))
     if count == 0:
         return np.zeros_like(mask)
     core = pieces == 1 + np.argmax(np.bincount(pieces[pieces > 0])[1:])
-    return np.asarray(ndimage.binary_dilation(core, iterations=_BRIDGE_RADIUS + 1, mask=mask))
+    return np.asarray(ndimage.binary_dilation(core, iterations=radius + 2, mask=mask))
 
 
 def well_fitted_part(mask: np.ndarray, misfit: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ class Ball:
 
 @cache
 def small():
-    return Ball((32, 32, 30), (1.5, 1.5, 1.5), 0, 20, [Sphere((0, 0, 0), 6, 0.2)])
+    return Ball((36, 36, 36), (2, 2, 2), 0, 32, [Sphere((0, 0, 0), 8, 0.2)])
 
 
 def assert_reads_true(chi):
@@ -142,9 +142,10 @@ def test_a_supplied_mask_adds_the_map_to_the_others_for_any_number_of_threads(tm
     assert digest(find(out, "Chimap")) == digest(find(tmp_path / "again", "Chimap"))
 
 
+@pytest.mark.filterwarnings("ignore:Susceptibility falls")
 def test_voxels_of_random_phase_leave_the_mask_unless_tissue_encloses_them():
     ball, echoes = small(), small().echoes()
-    rim, core = ball.points[..., 0] > 14, Sphere((-9, 0, 0), 2.5, 0).distance(ball.points) < 2.5
+    rim, core = ball.points[..., 0] > 24, Sphere((-15, 0, 0), 3, 0).distance(ball.points) < 3
     echoes[rim | core] = ball.echoes(level=0)[rim | core]
     status = qmrifit.fit.qsm(echoes, TIMES, 3, ball.affine, mask=ball.brain)["status"]
     assert not status[rim].any() and status[core].all()
@@ -227,7 +228,7 @@ def test_unsuited_scans_fail_only_when_asked_for(tmp_path, fields, name, named):
 
 
 def test_a_single_slice_fails_only_when_asked_for(tmp_path):
-    raw, out = small().write(tmp_path, small().echoes()[:, :, 15:16])
+    raw, out = small().write(tmp_path, small().echoes()[:, :, 17:18])
     masks = small().write_mask(tmp_path)
     edit_image(find(masks[0], "mask"), np.ones_like)
     assert "needs a volume" in warnings_of(fit(raw, out, derivatives=masks, no_report=False))
