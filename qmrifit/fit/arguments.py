@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmrifit.methods.common.two_block import Timing, timing_fault
-from qmrifit.methods.t2.cpmg import echo_numbers
+from qmrifit.methods.common.two_block import Block, Timing, timing_fault
+from qmrifit.methods.t2.cpmg import EchoTrain, echo_numbers
 from qmrifit.toolkit.arrays import per_image
 
 Mask = ArrayLike | None
@@ -14,7 +14,7 @@ T1_MAPS, DECAY_MAPS = ("T1map", "R1map", "M0map"), ("R2starmap", "T2starmap")
 T2_MAPS = ("T2map", "R2map", "M0map")
 
 
-def echo_train(times: Sequence[float]) -> tuple[float, list[int]]:
+def echo_train(times: Sequence[float]) -> EchoTrain:
     if (train := echo_numbers(times)) is None:
         raise ValueError(f"echo_times must be evenly spaced from time 0: {times}")
     return train
@@ -24,13 +24,14 @@ def block_timing(
     times: ArrayLike, flip_angles: ArrayLike, tr: ArrayLike, cycle: float, shots: ArrayLike
 ) -> Timing:
     pair = range(2)
-    timing = {
-        "cycle": cycle,
-        "inversion_times": per_image(pair, times, "inversion_times", distinct=2).tolist(),
-        "flips": np.radians(per_image(pair, flip_angles, "flip_angles")).tolist(),
-        "trs": per_image(pair, tr, "tr").tolist(),
-        "shots": (per_image(pair, shots, "shots", positive=False) / (1 if np.ndim(shots) else 2)).tolist(),
-    }
+    first, second = map(
+        Block,
+        per_image(pair, times, "inversion_times", distinct=2).tolist(),
+        np.radians(per_image(pair, flip_angles, "flip_angles")).tolist(),
+        per_image(pair, tr, "tr").tolist(),
+    )
+    before, after = (per_image(pair, shots, "shots", positive=False) / (1 if np.ndim(shots) else 2)).tolist()
+    timing = Timing(cycle, first, second, before, after)
     if cause := timing_fault(timing):
         raise ValueError(cause)
     return timing
