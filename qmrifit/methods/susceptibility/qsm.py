@@ -10,6 +10,7 @@ from qmrifit.engine import status
 from qmrifit.errors import CollectionError
 from qmrifit.images.nifti import holds_complex
 from qmrifit.images.volume import Stored
+from qmrifit.methods.brain import needs as brain_needs
 from qmrifit.methods.common.vfa import spoiled_series
 from qmrifit.methods.susceptibility import acquisition
 from qmrifit.methods.susceptibility.field import Echoes
@@ -20,6 +21,7 @@ from qmrifit.toolkit.series import Series, pair_parts
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
 
+_BRAIN = "brain:mask"
 _OUTPUTS = (
     Output(
         "Chimap",
@@ -34,6 +36,7 @@ _OUTPUTS = (
         "n/a",
         desc="QSM",
         estimated=False,
+        kind="mask",
         description="Where the Chimap has a value, and the region that it is referred to.",
     ),
 )
@@ -69,12 +72,13 @@ def plan(collection: Collection, session: Session) -> list[Job]:
 def _job(series: Series, scans: list[list[Member]], session: Session, asked: bool) -> Job:
     images = series.collection
     brain = _brain_mask(images, session)
-    if brain is None and not asked:
+    if not brain and not asked:
+        own = "Add a T1w, which --brain needs" if session.options.brain else "Pass --brain"
         raise images.refuse(
-            "it needs a brain mask. Pass --brain, or a desc-brain_mask with --derivatives; "
+            f"it needs a brain mask. {own}, or pass a desc-brain_mask with --derivatives; "
             "or --method QSM, to mask by the quality of the phase alone."
         )
-    if brain is None:
+    if not brain:
         images.notes.warn(
             "There is no brain mask, so the quality of the phase alone sets the mask. Scalp left in it "
             "causes streaks and shifts the reference: check desc-QSM_mask, or pass --brain."
@@ -96,7 +100,8 @@ def _job(series: Series, scans: list[list[Member]], session: Session, asked: boo
     )
     inputs = series.inputs(role_of.__getitem__, role_of.__getitem__)
     protocol = Protocol(times, parameters, asked)
-    return session.job("QSM", images, reason, inputs, _OUTPUTS, protocol, {"brain": brain})
+    job = session.job("QSM", images, reason, inputs, _OUTPUTS, protocol, brain)
+    return replace(job, dependent=not asked and any(source.job for source in brain.values()))
 
 
 def _with_phase(collection: Collection) -> Series:
@@ -114,14 +119,19 @@ def _with_phase(collection: Collection) -> Series:
     return series
 
 
-def _brain_mask(images: Collection, session: Session) -> Source | None:
+def _brain_mask(images: Collection, session: Session) -> dict[str, Source]:
+    """The needs for a supplied mask, or else for that of --brain. Empty if there is neither."""
     supplied = [
         file
         for file in session.derived
         if file.name.suffix == "mask" and file.name.entities.get("desc") == "brain"
     ]
     beside = [file for file in supplied if file.path.split("/")[-2] == "anat"]
-    return session.choose(images, session.ready(beside or supplied), "brain mask", "Keep one mask there.")
+    if mask := session.choose(
+        images, session.ready(beside or supplied), "brain mask", "Keep one mask there."
+    ):
+        return {_BRAIN: mask}
+    return brain_needs.plan(session, (member.file.path for member in images.members), "mask")
 
 
 def fit(workspace: Workspace[Protocol]) -> Maps:
@@ -141,9 +151,9 @@ def _fit(workspace: Workspace[Protocol]) -> Maps:
         Echoes(workspace.magnitudes(role), workspace.phases(role), times)
         for role, times in protocol.echo_times.items()
     ]
-    if brain := workspace.need("brain", positive_only=False):
+    if brain := brain_needs.on_grid(workspace, "mask"):
         region = brain.array() >= 0.5
-        workspace.fields["Mask"] = workspace.job.needs["brain"].input.uri
+        workspace.fields["Mask"] = workspace.job.needs[_BRAIN].input.uri
     else:
         workspace.set_mask(scans[0].magnitudes[:3])
         region = workspace.mask.array() > 0

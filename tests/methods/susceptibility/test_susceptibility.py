@@ -16,6 +16,7 @@ from qmrifit.methods.susceptibility.pipeline import Parameters, invert_total_fie
 from qmrifit.simulate.susceptibility import (
     HERTZ_PER_PPM_AND_TESLA,
     Sphere,
+    dipole_field,
     gradient_echoes,
     tilted_affine,
     voxel_centres,
@@ -61,7 +62,12 @@ class Ball:
 
 @cache
 def small():
-    return Ball((36, 36, 36), (2, 2, 2), 0, 32, [Sphere((0, 0, 0), 8, 0.2)])
+    """Voxels this coarse make a staircase of the sphere, so its field is computed from them."""
+    ball = Ball((36, 36, 36), (2, 2, 2), 0, 32, [Sphere((0, 0, 0), 7, 0.2)])
+    texture = 0.02 * np.random.default_rng(0).standard_normal(ball.truth.shape)
+    local = dipole_field(np.pad((ball.truth + texture)[1:], ((1, 0), (0, 0), (0, 0))), (2, 2, 2))
+    ball.hertz += 3 * HERTZ_PER_PPM_AND_TESLA * (local - ball.spheres[0].field(ball.points))
+    return ball
 
 
 def assert_reads_true(chi):
@@ -164,8 +170,8 @@ def test_the_sign_follows_the_vendor_and_a_wrong_one_is_noticed(tmp_path):
 
 def test_the_exact_frequency_is_preferred(tmp_path):
     raw, out = small().write(tmp_path, fields=SIEMENS | {"ImagingFrequency": 123.25})
-    fit(raw, out, method=["QSM"])
-    nominal = qmrifit.fit.qsm(small().echoes(), TIMES, 3, small().affine)["Chimap"]
+    fit(raw, out, method=["QSM"], derivatives=small().write_mask(tmp_path))
+    nominal = qmrifit.fit.qsm(small().echoes(), TIMES, 3, small().affine, mask=small().brain)["Chimap"]
     assert small().ratios(load(out, "Chimap")) / small().ratios(nominal) == pytest.approx(1.036, abs=0.005)
 
 
