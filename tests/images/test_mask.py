@@ -3,11 +3,15 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import edit_image, fit, load, sidecar
+from helpers import DATA, edit_image, error, fit, load, needs_data, sidecar
+from scipy import ndimage
 
 import qmrifit
 from qmrifit.engine import status
-from qmrifit.simulate import Phantom, Scanner, sequences
+from qmrifit.images.grid import Grid
+from qmrifit.images.mask import find_air, mask_slab
+from qmrifit.images.volume import Stored
+from qmrifit.simulate import Anatomy, Phantom, Scanner, sequences
 
 SHAPE = (48, 56, 40)
 
@@ -103,3 +107,85 @@ def test_tissue_that_resembles_air(small, raw, out, density, noise):
         edit_image(path, lambda _, image=image: image.astype("f4"))
     fit(raw, out)
     assert (load(out, "dseg") != status.OUTSIDE_MASK)[density > 0].mean() > 0.999
+
+
+HEADS = ["forrest", "ixi162", "ixi206", "ixi257", "philips", "uih"]
+
+
+def real_head(name):
+    (reference,) = [*DATA.glob(f"heads/{name}_mask.nii.gz"), *DATA.glob(f"heads/{name}_*dseg.nii.gz")]
+    image = np.asarray(nib.load(DATA / "heads" / f"{name}_T1w.nii.gz").dataobj, np.float32)
+    return image, (np.asarray(nib.load(reference).dataobj) > 0) & (image > 0)
+
+
+def mask_of(image):
+    volumes = [Stored.of(Grid(image.shape, np.eye(4)), image)]
+    return mask_slab(volumes, find_air(volumes), 0, image.size).reshape(image.shape, order="F") > 0
+
+
+@needs_data
+@pytest.mark.parametrize("name", HEADS)
+def test_a_real_brain_is_kept_however_it_is_cut(name):
+    image, brain = real_head(name)
+    (box,) = ndimage.find_objects(brain.astype("u1"))
+    slabs = [
+        (*[slice(None)] * axis, slice(start, start + 10))
+        for axis, span in enumerate(box)
+        for start in (span.start, (span.start + span.stop) // 2, span.stop - 10)
+    ]
+    for cut in (np.s_[:], np.s_[::2, ::2, ::2], box, *slabs):
+        assert mask_of(image[cut])[brain[cut]].mean() >= 0.999, cut
+    assert mask_of(image * brain)[brain].mean() >= 0.999
+    air = ndimage.maximum_filter(image, 7) < 0.15 * np.quantile(image, 0.98)
+    assert mask_of(image)[air].mean() < 0.4
+
+
+@needs_data
+@pytest.mark.parametrize("name", HEADS)
+@pytest.mark.parametrize(("fall", "snr"), [(20, 100), (150, 300), (3000, 10_000)])
+def test_a_real_brain_that_fades_under_a_surface_coil_is_kept_where_it_has_signal(name, fall, snr):
+    image, brain = (array[::2, ::2, ::2] for array in real_head(name))
+    signal = image * np.geomspace(1, 1 / fall, image.shape[1])[:, None]
+    noise, random = np.quantile(signal, 0.98) / snr, np.random.default_rng(0)
+    image = np.hypot(random.normal(signal, noise), random.normal(0, noise, signal.shape))
+    assert mask_of(image)[brain & (signal > 4 * noise)].mean() > 0.995
+
+
+@needs_data
+def test_a_body_with_almost_no_air_is_kept(out):
+    raw = DATA / "scans" / "b0_body"
+    fit(raw, out)
+    assert (load(out, "dseg") != status.OUTSIDE_MASK)[load(raw, "magnitude1") > 0].all()
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["phantom01", "phantom08", "phantom13"])
+def test_b1_is_masked_and_smoothed_without_harm_to_real_anatomy(raw, out, name):
+    anatomy = Anatomy.read(DATA / "heads" / f"{name}_dseg.nii.gz", DATA / "heads" / "phantom_dseg.tsv")
+    scanner = Scanner(
+        raw, voxel_size=4, snr=50, g_factor=2, phantom=Phantom(anatomy=anatomy, surface_array=1)
+    )
+    tissue = scanner.tb1tfl(coarse=False).tissue
+    fit(raw, out)
+    kept, brain = load(out, "dseg") != status.OUTSIDE_MASK, tissue.fraction("GM", "WM", "deepGM") > 0.5
+    assert kept[tissue.fraction("GM", "WM", "deepGM", "CSF") > 0.5].all()
+    assert kept[tissue.pd == 0].mean() < 0.15
+    assert error(load(out, "TB1map"), 100 * tissue.b1, brain) < 2
+
+
+@needs_data
+@pytest.mark.parametrize("name", HEADS)
+def test_b1_is_smoothed_without_bias_to_the_rim_of_a_real_brain(small, raw, out, name):
+    image, brain = (array[::2, ::2, ::2] for array in real_head(name))
+    affine = nib.load(DATA / "heads" / f"{name}_T1w.nii.gz").slicer[::2, ::2, ::2].affine
+    offsets = nib.affines.apply_affine(affine, np.moveaxis(np.indices(image.shape), 0, -1))
+    offsets -= offsets[brain].mean(axis=0)
+    b1, random = Phantom().b1(np.moveaxis(offsets, -1, 0)), np.random.default_rng(0)
+    noise = np.median(image[brain]) / 100
+    for path, flip in zip(small.tb1dam().files, (60, 120)):
+        signal = random.normal(image * np.sin(np.radians(flip) * b1), noise)
+        nib.save(
+            nib.Nifti1Image(np.hypot(signal, random.normal(0, noise, b1.shape)).astype("f4"), affine), path
+        )
+    fit(raw, out)
+    assert error(load(out, "TB1map"), 100 * b1, brain) < 2
