@@ -42,10 +42,14 @@ def b_values(tensors: np.ndarray) -> np.ndarray:
     return np.trace(tensors, axis1=-2, axis2=-1)
 
 
-def is_linear(tensors: np.ndarray) -> bool:
-    """Whether a b-value and a direction describe every tensor."""
+def linear_ones(tensors: np.ndarray) -> np.ndarray:
+    """Which tensors a b-value and a direction describe."""
     b = b_values(tensors)
-    return bool(np.all(b - np.linalg.eigvalsh(tensors)[..., -1] <= 0.01 * b + B_UNIT))
+    return b - np.linalg.eigvalsh(tensors)[..., -1] <= 0.01 * b + B_UNIT
+
+
+def is_linear(tensors: np.ndarray) -> bool:
+    return bool(linear_ones(tensors).all())
 
 
 def to_world(affine: np.ndarray) -> np.ndarray:

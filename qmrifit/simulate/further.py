@@ -106,15 +106,12 @@ class FurtherScans(Recorder):
     ) -> Scan:
         """mt-off, then each amplitude at each offset. The pulses' power is spread evenly over time."""
         head = self._head()
-        truth = head.tissue
-        pools = _pools(
-            *(head.pick(field).astype(float) for field in (truth.mt_saturation, truth.t1, truth.t2))
-        )
+        pools = _pools(*(head.own(name).astype(float) for name in ("mt_saturation", "t1", "t2")))
         plain, common = head.spoiled_gre(flip, tr), {"FlipAngle": flip, "RepetitionTimeExcitation": tr}
         shots = [Shot(head, plain, {"mt": "off"}, {**common, "MTState": False})]
         for (level, amplitude), offset in product(enumerate(amplitudes, 1), offsets):
             steady = 1e-6 * amplitude * head.b1 * np.sqrt(duration / tr)
-            left = two_pools.continuous_wave(pools, steady, offset + head.pick(truth.off_resonance))
+            left = two_pools.continuous_wave(pools, steady, offset + head.pick(head.tissue.off_resonance))
             pulse = {"MTOffsetFrequency": offset, "MTPulseDuration": duration, "MTPulseB1rms": amplitude}
             names = {"acq": f"p{level}f{offset:g}".replace("-", "m"), "mt": "on"}
             shots.append(Shot(head, plain * left, names, {**common, "MTState": True, **pulse}))

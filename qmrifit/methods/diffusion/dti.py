@@ -6,8 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from qmrifit.bids import clues
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.gradients import B_UNIT, B_ZERO, b_values, is_linear, to_world
+from qmrifit.bids.grouping import Naming
+from qmrifit.errors import CollectionError
 from qmrifit.methods.diffusion import encoding_tables, tensor_design
 from qmrifit.methods.diffusion.joins import JOIN_NEEDS, companions, join, series_to_fit
 from qmrifit.methods.diffusion.protocol import DiffusionProtocol, describe
@@ -82,6 +85,11 @@ def is_reference_scan(tensors: np.ndarray, session: Session) -> bool:
     return bool(accompanies and highest <= B_ZERO and (directions < 6 or highest > 4.5 * B_UNIT))
 
 
+def derived_by_scanner(collection: Collection) -> clues.Clue | None:
+    """Trace images and the scanner's own ADC and FA maps are often filed as dwi."""
+    return clues.derived(collection.members[0].metadata)
+
+
 def _plan_series(series: DiffusionSeries, collection: Collection, session: Session) -> list[Job]:
     tensors, own, path = series.encoding.tensors, series.collection, collection.members[0].file.path
     asked = {name.upper() for name in session.options.method}
@@ -113,8 +121,15 @@ def _plan_series(series: DiffusionSeries, collection: Collection, session: Sessi
 
 
 def plan(collection: Collection, session: Session) -> list[Job]:
-    every = series_to_fit(collection, session)
-    return [job for series in every for job in _plan_series(series, collection, session)]
+    try:
+        every = series_to_fit(collection, session)
+        return [job for series in every for job in _plan_series(series, collection, session)]
+    except CollectionError:
+        if not (clue := derived_by_scanner(collection)):
+            raise
+    path = collection.members[0].file.path
+    session.remarks.append(f"{path} is not fitted: {clue} shows that the scanner derived it.")
+    return []
 
 
 def fit(workspace: Workspace[DiffusionProtocol]) -> Mapping[str, Content]:
@@ -162,4 +177,4 @@ QTI = Method(
     limits=f"{UNCORRECTED} At second order, microscopic FA is up to 0.03 too low where two tracts cross "
     "and 0.09 where three do, with b up to 2000 s/mm². It is noisy where it is low.",
 )
-STAGE = Stage("dwi", (DTI, QTI), plan)
+STAGE = Stage("dwi", (DTI, QTI), plan, naming=Naming("dwi"))

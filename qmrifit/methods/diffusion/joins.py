@@ -126,7 +126,7 @@ def series_to_fit(collection: Collection, session: Session) -> list[DiffusionSer
         for tensors in (part.encoding.tensors for part in parts)
     )
     keeps_own = stand_alone and series.collection.entities != whole.collection.entities
-    return [series] * keeps_own + [whole] * (path == next(iter(found)))
+    return [replace(series, is_part=True)] * keeps_own + [whole] * (path == next(iter(found)))
 
 
 def join(parts: Sequence[DiffusionSeries], labels: Mapping[str, str]) -> DiffusionSeries:

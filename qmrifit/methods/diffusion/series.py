@@ -35,6 +35,8 @@ class DiffusionSeries:
     session: Session
     # The series that it was joined from, if any.
     parts: tuple["DiffusionSeries", ...] = ()
+    # Whether it is also fitted as a part of a joined one.
+    is_part: bool = False
 
 
 def _read_encoding(dataset: Dataset, image: BidsFile, notes: Notes) -> Encoding | None:
