@@ -23,10 +23,12 @@ class Member:
     # The position in a 4-D file, and that file's length.
     volume: int = 0
     volumes: int = 1
+    # What it is if its name has no part-.
+    default_part: str = "mag"
 
     @property
     def part(self) -> str:
-        return self.file.name.entities.get("part", "mag")
+        return self.file.name.entities.get("part", self.default_part)
 
     def entity(self, key: str) -> str | None:
         return self.file.name.entities.get(key)
@@ -121,9 +123,9 @@ class Collection:
         echoes = [as_number(member.metadata.get("EchoTime")) or 0.0 for member in self.members]
         slow = min(trs) < 1.5 or any(tr / 1000 < echo < 0.1 for tr, echo in zip(trs, echoes))
         mixed = any(longer > 100 * shorter for shorter, longer in pairwise(sorted(trs)))
-        return self.times(
-            key, (0.001, 10.0) if slow and not mixed and max(trs) <= 10 else units.EXCITATION_TR
-        )
+        in_seconds = slow and not mixed and max(trs) <= (30 if min(trs) < 1 else 10)
+        # A series that varies TR runs to seconds, whichever unit it is written in.
+        return self.times(key, units.RECOVERY_TR if in_seconds or max(trs) > 2000 else units.EXCITATION_TR)
 
     def mt_states(self) -> list[bool]:
         by_role = {"mton": True, "mtw": True, "mtoff": False, "pdw": False, "t1w": False}

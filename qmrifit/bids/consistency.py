@@ -113,6 +113,8 @@ def check_consistency(collection: Collection, may_vary: Sequence[str] | None) ->
             warn(f"{difference}, which the model does not allow for: the maps are biased.")
     _warn_if_only_some(collection, members, clues.normalised, "intensity normalisation (NORM)")
     _warn_if_only_some(collection, members, clues.distortion_corrected, "distortion correction")
+    if may_vary is not None and "InversionTime" not in may_vary:
+        _warn_if_only_some(collection, members, clues.inversion_prepared, "an inversion pulse")
     _check_philips_slopes(collection, members)
 
 
@@ -150,12 +152,3 @@ def _check_philips_slopes(collection: Collection, members: Sequence[Member]) -> 
             "UsePhilipsFloatNotDisplayScaling is off, and there is no PhilipsScaleSlope: Philips display "
             f"values are not comparable between scans. {cure}"
         )
-
-
-def warn_of_unequal_scaling(collection: Collection) -> None:
-    check_consistency(
-        collection,
-        ("ReceiveCoilName", "ReceiveCoilActiveElements", *_CONTRAST)
-        if collection.family == "RB1COR"
-        else None,
-    )

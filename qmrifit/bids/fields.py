@@ -34,7 +34,6 @@ TEXTS = (
 )
 # The fields whose type is known. They are what the group level compares between participants.
 TYPED = (*NUMBERS, *BOOLEANS, *TEXTS, "NumberShots")
-INHERITED = TYPED
 PHILIPS_SCALING = (
     *("PhilipsScaleSlope", "PhilipsRescaleSlope", "PhilipsRescaleIntercept", "PhilipsRWVSlope"),
     *("UsePhilipsFloatNotDisplayScaling", "ConversionSoftwareVersion"),

@@ -24,6 +24,8 @@ class Naming:
     suffixes: tuple[str, ...] = ()
     # An entity that puts a file of any suffix in the family.
     marker: str = ""
+    # The fields that need a value for each volume, if the images come as one 4-D file.
+    listed: tuple[str, ...] = ()
 
 
 # Filled by the stages of the methods, as the registry imports them.

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from posixpath import basename
 from typing import Any
 
+from qmrifit.bids import clues
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.dataset import Dataset
 from qmrifit.bids.fields import BOOLEANS, ENTITY_OF, NUMBERS
@@ -20,12 +21,17 @@ _INDEXED_BY: dict[str, tuple[str, ...]] = {
     "FlipAngle": ("flip", "inv"),
     **dict.fromkeys(_TRS, ("inv", "tr", "flip")),
 }
+# MP2RAGE has these two, also if the images of one are missing.
+_BLOCKS = {label_order("1"), label_order("2")}
 
 
 def load_collection(group: Group, dataset: Dataset, overrides: Overrides, whole: Group) -> Collection:
     """`whole` is the group before any filter, which an array of values may be written for."""
     collection = Collection(group.family, dict(group.entities), [])
     files = [Member(file, role, dataset.metadata(file)) for file, role in group.files]
+    files = [member for member in files if _is_acquired(member, collection)] or files
+    for member in files:
+        _read_clues(member, collection)
     seen: dict[tuple[object, ...], Member] = {}
     for member in files:
         name = member.file.name
@@ -49,6 +55,34 @@ def load_collection(group: Group, dataset: Dataset, overrides: Overrides, whole:
     return collection
 
 
+def _is_acquired(member: Member, collection: Collection) -> bool:
+    """Scanners append their own map to a series. Diffusion and field maps have their own rules for that."""
+    if "/anat/" not in member.file.path or not (clue := clues.derived(member.metadata)):
+        return True
+    effect = "it is left out" if clue.is_certain else "remove it if it is"
+    collection.notes.warn(
+        f"{basename(member.file.path)} is an image that the scanner derived, by its {clue}: {effect}."
+    )
+    return not clue.is_certain
+
+
+def _read_clues(member: Member, collection: Collection) -> None:
+    """What its sidecar says an image is, where its name does not."""
+    name, notes = basename(member.file.path), collection.notes
+    if member.role == "UNIT1" and (clue := clues.denoised(member.metadata)):
+        member.role = "denoised"
+        notes.assume(f"{name} is taken as a denoised uniform image, from {clue}.")
+    names_its_phase = member.file.name.suffix.startswith("phase") or member.role in ("famp", "UNIT1")
+    if member.part != "mag" or names_its_phase or clues.angle_map(member.metadata):
+        return
+    if clue := clues.phase(member.metadata):
+        if clue.is_certain and not member.entity("part") and collection.family != "B0":
+            member.default_part = "phase"
+            notes.assume(f"{name} is taken as a phase image, from {clue}.")
+        else:
+            notes.warn(f"{name} is used as a magnitude, but {clue} speaks of phase. Check its name.")
+
+
 def _pick_own_values(member: Member, files: Sequence[Member], unfiltered: Sequence[Member]) -> None:
     """An array that a series of 3-D files share has one value for each index of an entity."""
 
@@ -65,6 +99,8 @@ def _pick_own_values(member: Member, files: Sequence[Member], unfiltered: Sequen
             sorted({label_order(text) for other in some if (text := index(other, own))})
             for some in (files, unfiltered)
         )
+        if member.file.name.suffix == "MP2RAGE" and own == "inv" and set(labels) < _BLOCKS:
+            labels = every = sorted(_BLOCKS)
         labels = every if len(every) == len(values) else labels
         if len(labels) != len(values):
             raise CollectionError(

@@ -6,6 +6,7 @@ from typing import Any
 # (the least that is plausible, the most that is possible), in seconds.
 Range = tuple[float, float]
 EXCITATION_TR: Range = (0.001, 2.0)
+RECOVERY_TR: Range = (0.001, 30.0)
 READOUT_TR: Range = (0.001, 0.5)
 PREPARATION_TR: Range = (0.1, 60.0)
 GRADIENT_ECHO_TIME: Range = (0.00002, 0.5)

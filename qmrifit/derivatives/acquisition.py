@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from qmrifit.bids.fields import INHERITED
-from qmrifit.toolkit.job import Job
+from qmrifit.bids.fields import TYPED
+from qmrifit.bids.inheritance import is_acquisition_field
+from qmrifit.toolkit.job import Input, Job
 
 # The schema admits arrays of the first; the qMRI appendix asks for arrays of the others too.
 _SCHEMA_ARRAYS = ("FlipAngle", "EchoTime", "SpinLockTime")
@@ -16,13 +17,28 @@ _APPENDIX_ARRAYS = (
 )
 
 
-def acquisition(job: Job, strict: bool) -> dict[str, Any]:
-    """Shared parameters as they are, varying ones as arrays in the order of BasedOn."""
+def _own_images(job: Job) -> list[Input]:
     own = [item for item in job.inputs if not item.role.startswith("companion")]
-    own.sort(key=lambda item: (job.files.index(item.path), item.volume))
+    return sorted(own, key=lambda item: (job.files.index(item.path), item.volume))
+
+
+def inherited(job: Job, strict: bool) -> dict[str, Any]:
+    """What a sidecar inherits: `acquisition`, and every other parameter that the images agree on."""
+    stated: dict[str, list[Any]] = {}
+    for item in _own_images(job):
+        for key, value in item.metadata.items():
+            if key not in TYPED and is_acquisition_field(key):
+                stated.setdefault(key, []).append(value)
+    constant = {key: values[0] for key, values in stated.items() if values.count(values[0]) == len(values)}
+    return constant | acquisition(job, strict)
+
+
+def acquisition(job: Job, strict: bool) -> dict[str, Any]:
+    """The known parameters: shared ones as they are, varying ones as arrays in the order of BasedOn."""
+    own = _own_images(job)
     fields: dict[str, Any] = {}
     varying = {}
-    for key in INHERITED:
+    for key in TYPED:
         values = [item.metadata.get(key) for item in own]
         while values and values[-1] is None:
             values.pop()

@@ -16,9 +16,17 @@ _SMALLEST_SLAB = 1 << 12
 @dataclass(frozen=True, eq=False)
 class Grid:
     shape: tuple[int, int, int]
+    # To millimetres, whatever the file's unit.
     affine: np.ndarray
     # The NIfTI header that maps on this grid take their geometry from.
     header: Any = None
+    # The header's unit of length, if that is impossible and was taken for millimetres.
+    doubtful_unit: str = ""
+
+    @property
+    def is_oriented(self) -> bool:
+        """Without a qform or an sform, the affine is only a convention."""
+        return self.header is None or bool(self.header["qform_code"] or self.header["sform_code"])
 
     @property
     def size(self) -> int:

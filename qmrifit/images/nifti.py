@@ -21,6 +21,9 @@ _MAX_DEFLATE_RATIO = 1040
 _CHUNK_BYTES = 1 << 22
 _CORRUPTION: Any = (EOFError, zlib.error, gzip.BadGzipFile, OverflowError)
 _COMPLEX_TYPES = (32, 1792)
+# The codes of xyzt_units other than millimetres; and the voxel sizes, in mm, that MRI can have.
+_LENGTH_UNITS = {1: ("metres", 1000.0), 3: ("microns", 0.001)}
+_VOXEL_MM = (0.002, 50.0)
 _CURE = "Convert or copy the image again."
 
 
@@ -46,15 +49,28 @@ def read_image(path: Path, shown: str | None = None, storage: Storage | None = N
             raise CollectionError(f"{shown}: truncated or corrupt ({error}). {_CURE}") from None
 
 
-def holds_complex(path: Path) -> bool:
-    """From the first bytes alone. A file that cannot be read does not: its fit will say why."""
+def _opening(path: Path) -> bytes:
+    """The bytes of the header. Empty for a file that cannot be read: its fit will say why."""
     if not path.is_file():
-        return False
+        return b""
     try:
         with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
-            block: Any = file.read(72)
+            block: Any = file.read(540)
     except (OSError, *_CORRUPTION):
-        return False
+        return b""
+    return bytes(block)
+
+
+def count_volumes(path: Path) -> int:
+    try:
+        return _grid(_parse_header(_opening(path)))[1]
+    except _Invalid:
+        return 0
+
+
+def holds_complex(path: Path) -> bool:
+    """Without nibabel, which planning does not load."""
+    block = _opening(path)
     for order in ("little", "big"):
         if offset := {348: 70, 540: 12}.get(int.from_bytes(block[:4], order)):
             return int.from_bytes(block[offset : offset + 2], order) in _COMPLEX_TYPES
@@ -153,4 +169,11 @@ def _grid(header: Any) -> tuple[Grid, int]:
         raise _Invalid(f"its qform is invalid ({error})") from None
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise _Invalid("its affine is singular, so its voxels have no place")
-    return Grid((nx, ny, nz), affine, header), math.prod(more)
+    doubtful = ""
+    if found := _LENGTH_UNITS.get(int(header["xyzt_units"]) & 7):
+        unit, millimetres = found
+        if _VOXEL_MM[0] < millimetres * np.linalg.norm(affine[:3, :3], axis=0).min() < _VOXEL_MM[1]:
+            affine = np.diag([millimetres] * 3 + [1]) @ affine
+        else:
+            doubtful, header["xyzt_units"] = unit, 2
+    return Grid((nx, ny, nz), affine, header, doubtful), math.prod(more)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from qmrifit.images.volume import Volume, finite
 
@@ -36,27 +37,36 @@ def value_range(volumes: Iterable[Volume]) -> tuple[float, float]:
     return low, high
 
 
-def phase_scale(
-    low: float, high: float, units: str, vendor: str = ""
-) -> tuple[str, float, float, bool] | None:
-    """The scale's name, the factor and offset that give radians, and whether the values leave no doubt.
+class PhaseScale(NamedTuple):
+    name: str
+    # These give radians.
+    factor: float
+    offset: float
+    # Whether no other scale fits the values, and whether they reach both ends of this one.
+    is_certain: bool
+    is_filled: bool = False
+
+
+def phase_scale(low: float, high: float, units: str, vendor: str = "") -> PhaseScale | None:
+    """The scale of phase values that run from `low` to `high`.
 
     Only known ranges count. Stretching an image's own range would be wrong for masked data.
     """
     # Units that the values contradict are a converter's default. Unwrapped radians stay below 100.
     if (factor := _STATED.get(units.lower())) and max(high, -low) * factor < (100 if factor == 1 else 7):
-        return units, factor, 0.0, True
+        return PhaseScale(units, factor, 0.0, True)
     if units.lower() == "unsigned":
-        return units, _PI / 2048, -_PI, True
+        return PhaseScale(units, _PI / 2048, -_PI, True)
     possible, integers = [], low % 1 == 0 == high % 1
     for name, least, most, zero in _SCALES:
         span = most - least
-        scale = (name, 2 * _PI / span, -zero * 2 * _PI / span)
+        scale = PhaseScale(name, 2 * _PI / span, -zero * 2 * _PI / span, is_certain=True)
         if least - 2e-3 * span <= low and high <= most + 2e-3 * span:
             # Noise in air, or one wrap, fills the right range. Siemens integers near mrad's may be chance.
             slack = span * (0.002 if name == "mrad" and integers and "siemens" in vendor.lower() else 0.03)
-            if name == "rad" or (low < least + slack and high > most - slack):
-                return (*scale, True)
+            is_filled = low < least + slack and high > most - slack
+            if name == "rad" or is_filled:
+                return scale._replace(is_filled=is_filled)
             possible.append(scale)
     if "philips" in vendor.lower():
         likely = "mrad"
@@ -64,4 +74,5 @@ def phase_scale(
         likely = "0 to 4095" if low >= 0 and high > 2048 else "-4096 to 4094"
     else:
         likely = "-4096 to 4094" if len(possible) == 1 else ""
-    return next(((*scale, len(possible) == 1) for scale in possible if scale[0] == likely), None)
+    likeliest = (scale for scale in possible if scale.name == likely)
+    return next((scale._replace(is_certain=len(possible) == 1) for scale in likeliest), None)

@@ -19,6 +19,7 @@ from qmrifit.bids.strays import (
 from qmrifit.errors import CollectionError, UsageError, refusing_unreadable_paths
 from qmrifit.methods.registry import METHODS, resolve_method, resolve_settings
 from qmrifit.options import Options
+from qmrifit.planning.neighbours import with_hints
 from qmrifit.planning.stages import Outcome, plan_sessions, select_jobs
 from qmrifit.toolkit.job import Job, ParticipantPlan, Plan, Problem
 from qmrifit.toolkit.naming import find_clashes, name_outputs
@@ -148,7 +149,10 @@ class _Planner:
             jobs = name_outputs(outcome.jobs, clashes | find_clashes(outcome.jobs))
             expected |= {output.path for job in jobs for output in job.outputs}
         jobs, collisions = _without_collisions(jobs)
-        problems = outcome.problems + collisions
+        chosen = [file for file in files if admits(filters, file)]
+        problems = [
+            with_hints(item, files, chosen, self.datasets[RAW]) for item in outcome.problems
+        ] + collisions
         if wanted:
             jobs = select_jobs(jobs, wanted)
             problems = [problem for problem in problems if wanted.intersection(problem.methods)]

@@ -15,6 +15,8 @@ from qmrifit.images.phase import phase_scale, value_range
 from qmrifit.images.resample import resample, resample_phase
 from qmrifit.images.volume import Constant, Formula, Storage, Stored, Volume, scaled
 from qmrifit.notes import Notes
+from qmrifit.toolkit.clipping import find_clipped
+from qmrifit.toolkit.harmonise import to_one_scale, to_one_space
 from qmrifit.toolkit.job import Input, Job
 
 _COMPLEX_PARTS: dict[str, Callable[..., np.ndarray]] = {
@@ -33,6 +35,11 @@ class Inputs:
         images = [item for item in job.direct_inputs if item.path.endswith(IMAGE_EXTENSIONS)]
         images.sort(key=lambda item: -self.path(item).stat().st_size)  # The longest first, to end together.
         self._files = dict(zip((item.uri for item in images), threads.each(self._read, images)))
+        to_one_space(job, self._files, notes)
+        own = list({item.uri: item for item in job.inputs if item.uri in self._files}.values())
+        found = threads.each(lambda item: find_clipped(item, self.series(item), storage), own)
+        self.clipped = [clipped for clipped in found if clipped]
+        to_one_scale(job, self._files, notes)
         self.grid: Grid = self._files[job.inputs[0].uri][0].grid
         # For each scan label, or role of a needed map: where the grid's points lie in that image.
         self.motion: dict[str, np.ndarray] = {}
@@ -58,6 +65,16 @@ class Inputs:
         """Every volume of a file, as it is stored."""
         return self._files[item.uri]
 
+    def name_of(self, volume: Volume) -> str:
+        """The file that a volume was made from, for messages; empty if that is not known."""
+        while origin := next(iter(getattr(volume, "volumes", ())), getattr(volume, "source", None)):
+            volume = origin
+        for uri, volumes in self._files.items():
+            if volume in volumes:
+                place = f" (volume {volumes.index(volume) + 1} of {len(volumes)})" if len(volumes) > 1 else ""
+                return uri.rpartition("/")[2] + place
+        return ""
+
     def is_complex(self, item: Input) -> bool:
         return self.series(item)[0].buffer.dtype.kind == "c"
 
@@ -79,7 +96,7 @@ class Inputs:
             volume = resample_phase(volume, self.grid, motion)
         else:
             # Masked and bad voxels must not dim their neighbours.
-            signed = item.part != "mag" or self.job.method == "IRT1" or "UNIT1" in item.path
+            signed = item.part != "mag" or "_IRT1." in item.path or "UNIT1" in item.path
             volume = resample(volume, self.grid, motion, positive_only=not signed, nonzero_only=True)
         if self._covered is None:
             return volume
@@ -120,9 +137,11 @@ class Inputs:
             )
             if (scale := phase_scale(low, high, units, item.metadata.get("Manufacturer", ""))) is None:
                 raise CollectionError(f"{item.path}: the {seen}, which shows no known scale. {cure}")
-            if not scale[3]:
-                self.notes.warn(f"The {seen}, which fits several scales: {scale[0]} is the likeliest. {cure}")
-            elif scale[0] != units:
-                self.notes.assume(f"The {seen}: its scale is taken as {scale[0]}.")
-            self._phase_scales[units] = scale[1:3]
+            if not scale.is_certain:
+                self.notes.warn(
+                    f"The {seen}, which fits several scales: {scale.name} is the likeliest. {cure}"
+                )
+            elif scale.name != units and (not scale.is_filled or units.lower() not in ("", "arbitrary")):
+                self.notes.assume(f"The {seen}: its scale is taken as {scale.name}.")
+            self._phase_scales[units] = scale.factor, scale.offset
         return self._phase_scales[units]

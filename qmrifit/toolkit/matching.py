@@ -9,6 +9,9 @@ from qmrifit.bids.collection import Collection
 from qmrifit.bids.names import parse_name, same_label, stem
 from qmrifit.toolkit.job import Source
 
+# Every entity counts, these first.
+_MOST_TELLING = ("ses", "sample", "ce", "run", "acq", "rec", "chunk", "task", "dir")
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -28,8 +31,8 @@ class Candidate:
         return bool(named_among(self.intended_for, (member.file.path for member in collection.members)))
 
     def conflicts(self, entities: Mapping[str, str]) -> list[str]:
-        """Of run and acq, those that it labels otherwise."""
-        shared = (key for key in ("run", "acq") if key in self.entities and key in entities)
+        """The entities that it labels otherwise."""
+        shared = (key for key in entities if key in self.entities and key not in ("sub", "ses", "desc"))
         return [key for key in shared if not same_label(key, self.entities[key], entities[key])]
 
 
@@ -78,7 +81,7 @@ def narrow(
     remaining = [candidate for candidate in candidates if candidate.is_intended_for(collection)]
     if not remaining:
         remaining = [candidate for candidate in candidates if not candidate.intended_for & existing]
-    for key in ("ses", "run", "acq", "rec", "chunk"):
+    for key in dict.fromkeys([*_MOST_TELLING, *collection.entities]):
         label = collection.entities.get(key)
         alike = [candidate for candidate in remaining if same_label(key, candidate.entities.get(key), label)]
         unlabelled = [candidate for candidate in remaining if key not in candidate.entities]

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from qmrifit.bids.names import build_name, parse_name
+from qmrifit.bids.schema import valid_entities
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.scans import movable
 
@@ -72,7 +73,9 @@ def _path_after(path: str, output: Output) -> str:
 
 def plain_path(entities: Mapping[str, str], datatype: str, suffix: str, extension: str = ".nii.gz") -> str:
     folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
-    return "/".join([*folders, datatype, build_name(entities, suffix) + extension])
+    return "/".join(
+        [*folders, datatype, build_name(valid_entities(entities, datatype, suffix), suffix) + extension]
+    )
 
 
 def find_clashes(jobs: Iterable[Job], claims: Iterable[tuple[str, str]] = ()) -> set[Clash]:

@@ -1,6 +1,6 @@
 """Judges a fit from a sample of its voxels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,11 @@ import numpy as np
 from qmrifit.engine import status
 from qmrifit.engine.voxels import VoxelFit, VoxelModel, evaluate, rician_variance
 from qmrifit.notes import Notes
+
+# Of a voxel's peak signal: the median residual of one image, and the RMS residual of all. Sound real scans
+# reach 0.08 (SSFP with strong MT) and 0.09 (an MPM at low SNR).
+_LARGE_BIAS, _LARGE_SCATTER = 0.10, 0.20
+_SUSPECTS = 6
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,58 @@ def check_statuses(fit: VoxelFit, notes: Notes) -> None:
     for code, (most, cure) in advice.items():
         if (share := np.count_nonzero(fit.status == code) / with_signal) > most:
             notes.warn(f"{100 * share:.0f} % of the voxels are {status.LABELS[code][0]}, and are 0. {cure}")
+
+
+def _relative_residuals(fit: VoxelFit) -> tuple[np.ndarray, np.ndarray]:
+    """The bright fitted voxels, which neither air nor noise dominates; their residuals over their peak."""
+    peaks = np.where(_estimated(fit), np.abs(fit.signals).max(axis=0, initial=0), 0)
+    if not (peaks > 0).any():
+        return np.empty(0, int), np.empty((len(fit.signals), 0))
+    voxels = np.flatnonzero(peaks > 0.25 * np.percentile(peaks[peaks > 0], 95))
+    return voxels, np.nan_to_num(fit.signals - fit.curves)[:, voxels] / peaks[voxels]
+
+
+def check_residuals(
+    model: VoxelModel, fit: VoxelFit, fixed: np.ndarray, name_of: Callable[[int], str], notes: Notes
+) -> None:
+    """Warns if the model does not describe the images. `name_of` gives the file of a row of signals."""
+    voxels, residuals = _relative_residuals(fit)
+    if len(fit.signals) <= model.parameters or voxels.size < 20:
+        return
+    # Noise averages out of an image's median. A wrong image or a wrong sidecar does not.
+    bias = np.abs(np.median(residuals, axis=1))
+    scatter = float(np.median(np.sqrt((residuals**2).mean(axis=0))))
+    if bias.max() < _LARGE_BIAS and scatter < _LARGE_SCATTER:
+        return
+    misses = np.median(np.abs(residuals), axis=1)
+    worst = int(np.argmax(misses))
+    if model.prepare:  # Its rows are the images' only from the end: a magnitude and a phase become three.
+        worst = max(0, worst - 1)
+    elif len(fit.signals) > model.parameters + 1:
+        some = voxels[:: max(1, voxels.size // 100)]
+        worst = _odd_one_out(model, fit.signals[:, some], fixed[:, some], np.argsort(-misses)[:_SUSPECTS])
+    doubt = " With so few images, another may be at fault." * (len(fit.signals) == model.parameters + 1)
+    notes.warn(
+        f"The model fits badly: the residual is {100 * scatter:.0f} % of the peak signal, and "
+        f"{100 * misses.max():.0f} % in one image. The image that fits worst is "
+        f"{name_of(worst) or f'number {worst + 1}'}.{doubt} Check its sidecar, its scale, and that it "
+        f"belongs to the series."
+    )
+
+
+def _odd_one_out(model: VoxelModel, signals: np.ndarray, fixed: np.ndarray, suspects: np.ndarray) -> int:
+    """The image without which the rest fit best. A wrong one may pull the fit to itself, and so hide.
+
+    An image is left out by putting the fit's own value in its place, again and again.
+    """
+    left = []
+    for row in suspects:
+        trial = signals.copy()
+        for _ in range(30):
+            fit = evaluate(model, trial, fixed, residuals=True, curves=True)
+            trial[row] = np.where(_estimated(fit), fit.curves[row], trial[row])
+        left.append(np.median(np.where(_estimated(fit), fit.rmse, np.inf)))
+    return int(suspects[np.argmin(left)])
 
 
 def describe_fit(fit: VoxelFit, axis: Axis | None, parameters: int) -> dict[str, Any]:

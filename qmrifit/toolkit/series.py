@@ -5,14 +5,16 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from qmrifit.bids import units
+from qmrifit.bids import clues, units
 from qmrifit.bids.collection import Collection, Member, listed
 from qmrifit.bids.consistency import differences
+from qmrifit.bids.fields import PHILIPS_SCALING
 from qmrifit.errors import CollectionError
 from qmrifit.toolkit.job import Input
 from qmrifit.toolkit.session import as_input
 
 _PARTNER = {"mag": "phase", "real": "imag"}
+_OF_ONE_FILE = ("Units", *PHILIPS_SCALING)
 
 
 @dataclass
@@ -36,10 +38,17 @@ class Series:
         others = []
         for member, first in zip(members, leading):
             if partner := self.partners.get(member):
-                own = {key: value for key, value in first.metadata.items() if key != "Units"}
-                own |= {"Units": partner.text("Units")} if partner.text("Units") else {}
-                others.append(replace(as_input(partner, first.role, first.scan), metadata=own))
+                # The two parts share their acquisition, but each file has its own scale.
+                other = as_input(partner, first.role, first.scan)
+                fields = {key: value for key, value in first.metadata.items() if key not in _OF_ONE_FILE}
+                fields |= {key: value for key, value in other.metadata.items() if key in _OF_ONE_FILE}
+                others.append(replace(other, metadata=fields))
         return leading + others
+
+
+def _why_phase(member: Member) -> str:
+    clue = member.default_part == "phase" and clues.phase(member.metadata)
+    return f" This is a phase image, by its {clue}." if clue else ""
 
 
 def pair_parts(collection: Collection, use_phase: bool = False) -> Series:
@@ -54,10 +63,13 @@ def pair_parts(collection: Collection, use_phase: bool = False) -> Series:
     )
     leading = collection.subset(member for member in collection.members if member.part == lead)
     if not leading.members:
-        raise collection.refuse("there are no magnitude images. Add part-mag, or part-real with part-imag.")
+        raise collection.refuse(
+            f"there are no magnitude images.{_why_phase(collection.members[0])} "
+            "Add part-mag, or part-real with part-imag."
+        )
     for member in collection.members:
         if member.part == _PARTNER[lead] and identity(member, lead) not in by_identity:
-            raise collection.refuse(f"its part-{lead} image is missing. Add it.", member)
+            raise collection.refuse(f"its part-{lead} image is missing.{_why_phase(member)} Add it.", member)
     found = {member: by_identity.get(identity(member, _PARTNER[lead])) for member in leading.members}
     lone = [member for member, partner in found.items() if partner is None]
     if lone and lead == "real":

@@ -7,7 +7,8 @@ from typing import Any
 
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.dataset import BidsFile, Dataset
-from qmrifit.bids.fields import INHERITED, typed
+from qmrifit.bids.fields import PHILIPS_SCALING
+from qmrifit.bids.inheritance import inheritable, plain_value
 from qmrifit.bids.names import same_label
 from qmrifit.bids.units import inherited_in_seconds
 from qmrifit.options import Options
@@ -19,9 +20,11 @@ _NATIVE_SPACES = (None, "orig", "native")
 
 
 def as_input(member: Member, role: str = "", scan: str = "") -> Input:
-    metadata = {key: typed(key, member.metadata[key]) for key in INHERITED if key in member.metadata}
-    stated = {key: value for key, value in metadata.items() if value is not None}
-    metadata = inherited_in_seconds(stated, member.file.name.suffix)
+    metadata = inherited_in_seconds(inheritable(member.metadata), member.file.name.suffix)
+    # These say how to read the file. No map inherits them.
+    for key in PHILIPS_SCALING:
+        if (value := plain_value(member.metadata.get(key))) is not None and not isinstance(value, list):
+            metadata[key] = value
     if member.text("Units"):
         metadata["Units"] = member.text("Units")
     file = member.file

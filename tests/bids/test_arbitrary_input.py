@@ -14,7 +14,7 @@ import qmrifit
 from qmrifit import fit
 from qmrifit.bids import units
 from qmrifit.bids.dataset import Dataset
-from qmrifit.bids.fields import INHERITED
+from qmrifit.bids.fields import TYPED
 from qmrifit.bids.names import ENTITY_ORDER, build_name, parse_name
 from qmrifit.engine import status
 from qmrifit.simulate import Scanner
@@ -161,7 +161,7 @@ def test_any_sidecar_value_gives_a_job_or_a_message(every_collection, data):
     for suffix in data.draw(st.lists(st.sampled_from(suffixes), min_size=3, unique=True)):
         own = [path for path in paths if path.name.endswith(suffix)]
         used = sorted(json.loads(originals[own[0]])) or ["FlipAngle"]
-        key = data.draw(st.sampled_from(used) | st.sampled_from([*INHERITED, "IntendedFor"]))
+        key = data.draw(st.sampled_from(used) | st.sampled_from([*TYPED, "IntendedFor"]))
         value = data.draw(SCALARS | st.lists(SCALARS, max_size=3) | st.just({"a": 1}))
         for path in own[: data.draw(st.sampled_from([1, None]))]:
             edits[path] = json.dumps(json.loads(originals[path]) | {key: value})

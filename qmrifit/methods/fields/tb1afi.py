@@ -88,6 +88,6 @@ STAGE = Stage(
     (TB1AFI,),
     plan,
     provides=("TB1map",),
-    naming=Naming("acq-tr1_TB1AFI", roles="tr1|tr2"),
+    naming=Naming("acq-tr1_TB1AFI", roles="tr1|tr2", listed=("RepetitionTimeExcitation",)),
     may_vary=("RepetitionTime",),
 )

@@ -98,6 +98,6 @@ STAGE = Stage(
     (TB1DAM,),
     plan,
     provides=("TB1map",),
-    naming=Naming("flip-1_TB1DAM", varying=("flip",)),
+    naming=Naming("flip-1_TB1DAM", varying=("flip",), listed=("FlipAngle",)),
     may_vary=("FlipAngle",),
 )

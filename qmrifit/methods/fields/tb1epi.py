@@ -194,6 +194,6 @@ STAGE = Stage(
     (TB1EPI,),
     plan,
     provides=("TB1map",),
-    naming=Naming("echo-1_flip-1_TB1EPI", varying=("flip", "echo")),
+    naming=Naming("echo-1_flip-1_TB1EPI", varying=("flip", "echo"), listed=("FlipAngle", "EchoTime")),
     may_vary=("FlipAngle", "EchoTime"),
 )

@@ -151,7 +151,9 @@ STAGE = Stage(
     (TB1SRGE,),
     plan,
     provides=("TB1map",),
-    naming=Naming("flip-1_inv-1_part-mag_TB1SRGE", varying=("flip", "inv")),
+    naming=Naming(
+        "flip-1_inv-1_part-mag_TB1SRGE", varying=("flip", "inv"), listed=("InversionTime", "FlipAngle")
+    ),
     uses_phase=True,
     may_vary=("InversionTime", "FlipAngle", "RepetitionTime"),
 )

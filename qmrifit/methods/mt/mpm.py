@@ -328,7 +328,7 @@ MTS_STAGE = Stage(
     plan,
     provides=("T1map",),
     also_writes=("R1map", "M0map", "MTsat"),
-    naming=Naming("flip-1_mt-on_MTS", _ENTITIES, _ROLES),
+    naming=Naming("flip-1_mt-on_MTS", _ENTITIES, _ROLES, listed=("FlipAngle", "MTState")),
     may_vary=_MAY_VARY,
 )
 MPM_STAGE = Stage(
@@ -337,6 +337,6 @@ MPM_STAGE = Stage(
     plan,
     provides=("R1map",),
     also_writes=("MTsat",),
-    naming=Naming("echo-1_flip-1_mt-on_MPM", _ENTITIES, _ROLES),
+    naming=Naming("echo-1_flip-1_mt-on_MPM", _ENTITIES, _ROLES, listed=("EchoTime",)),
     may_vary=_MAY_VARY,
 )

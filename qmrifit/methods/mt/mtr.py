@@ -78,6 +78,6 @@ STAGE = Stage(
     (MTR,),
     plan,
     also_writes=("MTRmap",),
-    naming=Naming("mt-on_MTR", varying=("mt",), roles="MTon|MToff"),
+    naming=Naming("mt-on_MTR", varying=("mt",), roles="MTon|MToff", listed=("MTState",)),
     may_vary=("MTState",),
 )

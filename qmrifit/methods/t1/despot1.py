@@ -137,6 +137,6 @@ STAGE = Stage(
     provides=("T1map",),
     also_writes=("R1map", "M0map"),
     select=spoiled_series,
-    naming=Naming("flip-1_VFA", varying=("flip", "echo", "rfphase")),
+    naming=Naming("flip-1_VFA", varying=("flip", "echo", "rfphase"), listed=("FlipAngle",)),
     may_vary=("FlipAngle", "RepetitionTime", "EchoTime"),
 )

@@ -201,7 +201,7 @@ STAGE = Stage(
     plan,
     provides=("T1map",),
     also_writes=("R1map",),
-    naming=Naming("inv-1_IRT1", varying=("inv",)),
+    naming=Naming("inv-1_IRT1", varying=("inv",), listed=("InversionTime",)),
     uses_phase=True,
     may_vary=MAY_VARY,
     select=select,

@@ -86,8 +86,9 @@ def _with_stand_ins(collection: Collection, series: Series | None, uniform: Memb
     for key in ("InversionTime", "FlipAngle"):
         if not isinstance(uniform.metadata.get(key), list) and (present or key == "InversionTime"):
             raise collection.refuse(
-                f"UNIT1 needs the {key} of both inversions. Add the inv-1 and inv-2 MP2RAGE images, or give "
-                "InversionTime and FlipAngle as pairs, as in --set MP2RAGE.InversionTime=[0.8,2.7]."
+                f"UNIT1 needs the timing of both inversions, but lacks a pair of {key}. Add the inv-1 and "
+                f"inv-2 MP2RAGE images, or give InversionTime and FlipAngle as pairs, as in --set "
+                f"MP2RAGE.InversionTime=[0.8,2.7]."
             )
     # The first inversion alone adds nothing to UNIT1. The second gives the mask and M0.
     if present and same_label("inv", present[0].entity("inv"), "2"):
@@ -311,7 +312,10 @@ STAGE = Stage(
     provides=("T1map",),
     also_writes=("R1map", "M0map"),
     naming=Naming(
-        "inv-1_part-mag_MP2RAGE, UNIT1", varying=("inv", "echo", "flip"), suffixes=("MP2RAGE", "UNIT1")
+        "inv-1_part-mag_MP2RAGE, UNIT1",
+        varying=("inv", "echo", "flip"),
+        suffixes=("MP2RAGE", "UNIT1"),
+        listed=("InversionTime", "FlipAngle"),
     ),
     uses_phase=True,
     may_vary=("InversionTime", "FlipAngle", "RepetitionTime", "EchoTime", "EchoTrainLength"),

@@ -125,7 +125,7 @@ MEGRE_STAGE = Stage(
     (MEGRE,),
     plan_megre,
     also_writes=("T2starmap", "R2starmap", "S0map"),
-    naming=Naming("echo-1_MEGRE", varying=("echo",)),
+    naming=Naming("echo-1_MEGRE", varying=("echo",), listed=("EchoTime",)),
     uses_phase=True,
     may_vary=("EchoTime",),
 )
@@ -133,6 +133,6 @@ T1RHO_STAGE = Stage(
     "T1rho",
     (T1RHO,),
     plan_t1rho,
-    naming=Naming("tsl-1_<any suffix>", varying=("tsl",), marker="tsl"),
+    naming=Naming("tsl-1_<any suffix>", varying=("tsl",), marker="tsl", listed=("SpinLockTime",)),
     may_vary=("SpinLockTime",),
 )

@@ -143,6 +143,6 @@ STAGE = Stage(
     (MESE,),
     plan,
     also_writes=("T2map", "R2map", "S0map"),
-    naming=Naming("echo-1_MESE", varying=("echo",)),
+    naming=Naming("echo-1_MESE", varying=("echo",), listed=("EchoTime",)),
     may_vary=("EchoTime",),
 )
