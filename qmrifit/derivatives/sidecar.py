@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qmrifit.bids.dataset import RAW
-from qmrifit.derivatives.acquisition import acquisition
+from qmrifit.derivatives.acquisition import inherited
 from qmrifit.toolkit.declaration import Method
 from qmrifit.toolkit.fitted import Fitted
 from qmrifit.toolkit.job import Input, Job, Output
@@ -43,7 +43,7 @@ def shared_fields(
         "EstimationSoftwareLang": f"Python {platform.python_version()}",
         "EstimationSoftwareEnv": f"{platform.system()} {platform.release()} {platform.machine()}",
         "EstimationSettings": dict(job.settings),
-        **acquisition(job, strict_schema),
+        **inherited(job, strict_schema),
         **fitted.fields,
         "Corrections": notes.corrections,
         "Overrides": dict(job.overrides),
