@@ -45,6 +45,10 @@ class Inputs:
         self.motion: dict[str, np.ndarray] = {}
         # Where every scan has data, once some have moved.
         self._covered: Volume | None = None
+        # What --denoise and --unring made of the images, by URI, volume and part.
+        self.cleaned: dict[tuple[str, int, str], Volume] = {}
+        # Once they are denoised: the SD of the noise whose Rician floor they still have, or 0.
+        self.denoised_floor: float | None = None
         self._phase_scales: dict[str, tuple[float, float]] = {}
 
     def path(self, item: Input) -> Path:
@@ -80,6 +84,8 @@ class Inputs:
 
     def native(self, item: Input, part: str | None = None) -> Volume:
         """On its own grid. A file of complex numbers gives whichever `part` is asked for."""
+        if cleaned := self.cleaned.get((item.uri, item.volume, part or item.part)):
+            return cleaned
         volume = self.series(item)[item.volume]
         if self.is_complex(item):
             return Formula(
@@ -125,7 +131,7 @@ class Inputs:
         """One scale for a collection's phase images: together they show more of their range."""
         units = str(item.metadata.get("Units", ""))
         if units not in self._phase_scales:
-            alike = [other for other in self.job.inputs if other.part == "phase"]
+            alike = [other for other in self.job.images_read if other.part == "phase"]
             alike = [other for other in alike if other.metadata.get("Units", "") == units]
             ranges = self.threads.each(lambda other: value_range([self.series(other)[other.volume]]), alike)
             low, high = min(ends[0] for ends in ranges), max(ends[1] for ends in ranges)

@@ -108,7 +108,7 @@ class Session:
         """Maps that exist already. Those in a template's space are of no use."""
         candidates = []
         for file in files:
-            is_companion = file.name.entities.get("desc", "").endswith(("stderr", "rmse"))
+            is_companion = file.name.entities.get("desc", "").endswith(("stderr", "rmse", "noise"))
             if file.name.entities.get("space") in _NATIVE_SPACES and not is_companion:
                 overrides = self.options.set.get(file.name.suffix, {})
                 member = Member(file, "", self.datasets[file.dataset].metadata(file) | overrides)
