@@ -1,4 +1,4 @@
-"""Chooses the B0 field map that unwarps a collection."""
+"""Chooses the B0 field map that unwarps or corrects a collection."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -31,7 +31,25 @@ def choose_field_map(collection: Collection, session: Session) -> FieldMap | str
         return str(error).rstrip(".")
 
 
+def choose_field(collection: Collection, session: Session) -> Source | str:
+    """As `choose_field_map`, for a fit that has no use for the magnitude."""
+    try:
+        chosen = _candidate(collection, session)
+    except CollectionError as error:
+        return str(error).rstrip(".")
+    return chosen if isinstance(chosen, str) else chosen[1]
+
+
 def _choose(collection: Collection, session: Session) -> FieldMap | str:
+    if isinstance(chosen := _candidate(collection, session), str):
+        return chosen
+    candidate, source = chosen
+    if source.job:
+        return FieldMap(source, Source(job=source.job, key="magnitude"))
+    return _with_magnitude(candidate, source, session)
+
+
+def _candidate(collection: Collection, session: Session) -> tuple[Candidate, Source] | str:
     fitted = session.provided.get("fieldmap", [])
     raw = session.ready(file for file in session.files if file.name.suffix == "fieldmap")
     tiers = [fitted, raw, session.derived_maps("fieldmap")]
@@ -46,15 +64,12 @@ def _choose(collection: Collection, session: Session) -> FieldMap | str:
         return "several B0 maps could apply; choose with IntendedFor or B0FieldSource"
     if not candidates or not (source := candidates[0].source):
         return "there is no usable B0 map"
-    if source.job:
-        return FieldMap(source, Source(job=source.job, key="magnitude"))
-    return _with_magnitude(candidates[0], source, session)
+    if source.ready and (units := source.ready.metadata.get("Units", "missing")).lower() not in _HERTZ:
+        return f"the Units of {basename(candidates[0].path)} are {units}, not Hz, rad/s or T"
+    return candidates[0], source
 
 
 def _with_magnitude(chosen: Candidate, source: Source, session: Session) -> FieldMap | str:
-    units = source.input.metadata.get("Units", "missing")
-    if units.lower() not in _HERTZ:
-        return f"the Units of {basename(chosen.path)} are {units}, not Hz, rad/s or T"
     beside = session.ready(
         file
         for file in (*session.files, *session.derived)

@@ -16,12 +16,13 @@ import numpy as np
 
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.engine.voxels import VoxelModel
-from qmrifit.images.volume import Constant, Formula
+from qmrifit.images.volume import Constant
 from qmrifit.methods.common.b1_correction import transmit_ratio
+from qmrifit.methods.common.t1_choice import T1_FROM, choose_t1, read_t1
 from qmrifit.methods.common.vfa import balanced_series
 from qmrifit.toolkit.b1_choice import choose_b1
-from qmrifit.toolkit.declaration import NOISE, Method, Setting, Stage, anatomical
-from qmrifit.toolkit.job import Job, Output, Source
+from qmrifit.toolkit.declaration import NOISE, Method, Stage, anatomical
+from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.series import pair_parts
 from qmrifit.toolkit.session import Session
@@ -84,33 +85,6 @@ class Protocol:
     increments: Sequence[float]
 
 
-def _find_t1(images: Collection, session: Session, method: str) -> Source:
-    fitted = [item for key in ("T1map", "R1map") for item in session.provided.get(key, [])]
-    fitted = [
-        item for item in fitted if item.origin == "MPM" or not item.source or item.source.key == "T1map"
-    ]
-    tiers = [[item for item in fitted if item.origin == "DESPOT1"], fitted, session.derived_maps("T1map")]
-    wish = session.settings[method]["t1_from"]
-    if wish:
-        tiers = [[item for item in (*fitted, *tiers[2]) if wish == item.origin or wish in item.path]]
-    cure = f"Name its method, or a part of its file name, with --option {method}.t1_from=TEXT."
-    # A contrast agent shortens T1: a map from before it is wrong after it.
-    agent = images.entities.get("ce")
-    for candidates in tiers:
-        alike = [item for item in candidates if wish or item.entities.get("ce") == agent]
-        if source := session.choose(images, alike, "T1 map", cure):
-            return source
-    if not wish and (unlike := [item for tier in tiers for item in tier if item.entities.get("ce") != agent]):
-        raise images.refuse(
-            f"{method} needs a T1 map {f'with ce-{agent}' if agent else 'without ce-'}, but {unlike[0]} "
-            f"differs in ce-, and a contrast agent changes T1. If that map does apply, choose it: {cure}"
-        )
-    raise images.refuse(
-        f"{method} needs a T1 map, and the session has none{f' that matches {wish}' if wish else ''}. Add a "
-        "spoiled VFA, IRT1, MP2RAGE, MTS or MPM collection, or give a T1map with --derivatives."
-    )
-
-
 def plan(collection: Collection, session: Session) -> list[Job]:
     series, key = pair_parts(collection), "SpoilingRFPhaseIncrement"
     images = series.collection
@@ -158,10 +132,8 @@ def plan(collection: Collection, session: Session) -> list[Job]:
             )
         else:
             outputs.append(Output("B0map", "B0map", "Hz", description=text))
-    t1 = _find_t1(images, session, method)
-    needs = {"B1": choose_b1(images, session), "T1": t1}
-    if t1.job and session.options.uncertainty:
-        needs["T1:stderr"] = replace(t1, key=f"{t1.key}:stderr", optional=True)
+    needs = choose_t1(images, session, method)
+    needs = {"B1": choose_b1(images, session), **needs}
     protocol = Protocol([math.radians(flip) for flip in flips], trs, increments=radians)
     reason = f"VFA, balanced, with phase increments of {listed(sorted(set(increments)))} degrees."
     inputs = series.inputs(
@@ -171,20 +143,9 @@ def plan(collection: Collection, session: Session) -> list[Job]:
 
 
 def fit(workspace: Workspace[Protocol]) -> Maps:
-    signals, protocol, source = workspace.magnitudes(), workspace.protocol, workspace.job.needs["T1"]
+    signals, protocol = workspace.magnitudes(), workspace.protocol
     workspace.set_mask(signals)
-    t1, error = workspace.need("T1"), workspace.need("T1:stderr")
-    assert t1 is not None
-    if source.key == "R1map":
-        error = error and Formula(lambda spread, rate: spread / rate**2, error, t1)
-        t1 = Formula(lambda rate: np.where(rate > 0, 1 / rate, 0), t1)
-    values = workspace.sample([t1])[0]
-    if source.ready and (values > 0).any() and np.median(values[values > 0]) > 15:
-        workspace.notes.warn(f"{source.input.path} is impossible in seconds: read as milliseconds.")
-        t1 = Formula(lambda milliseconds: milliseconds / 1000, t1)
-    if workspace.options.uncertainty and error is None:
-        workspace.notes.warn("The T1 map has no standard error, so the errors of T2 leave out its share.")
-    workspace.notes.corrected(f"T1 was taken from {source.input.path}.")
+    t1, error = read_t1(workspace)
     workspace.map_fields["B0map"] = {"Signed": not is_unsigned(protocol.increments)}
     series = [f"increment {math.degrees(angle):g}°" for angle in protocol.increments]
     axis = Axis("Flip angle (°)", np.degrees(protocol.flips).round(6).tolist(), series)
@@ -204,10 +165,7 @@ DESPOT2 = Method(
     references=("Deoni et al. 2003, doi:10.1002/mrm.10407",),
     fit=fit,
     kernels=("ssfp",),
-    settings=(
-        Setting("t1_from", "", "Take T1 from this method, or from the file whose name holds this text."),
-        NOISE,
-    ),
+    settings=(T1_FROM, NOISE),
     limits="Off resonance T2 reads low. Finite pulses and magnetisation transfer are not modelled.",
 )
 DESPOT2_FM = replace(
