@@ -41,8 +41,8 @@ class Output:
     desc: str = ""
     # Whether it has a standard error.
     estimated: bool = True
-    # "map", what goes with the maps ("stderr", "rmse", "status", "transform"), or what a segmentation
-    # writes ("mask", "tissue", "labels", and "table" for their names).
+    # "map", what goes with the maps ("stderr", "rmse", "noise", "status", "transform"), or what a
+    # segmentation writes ("mask", "tissue", "labels", and "table" for their names).
     kind: str = "map"
     description: str = ""
     extension: str = ".nii.gz"
@@ -73,6 +73,17 @@ class Source:
         return Input(OWN, self.job.output(self.key).path, volumes=0)
 
 
+@dataclass(frozen=True)
+class Cleaning:
+    """What --denoise and --unring do to a job's images."""
+
+    denoise: bool
+    unring: bool
+    # Magnitudes or real parts; and for each its phase or imaginary part, which the fit may have no use for.
+    images: tuple[Input, ...]
+    partners: tuple[Input | None, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     method: str
@@ -98,6 +109,7 @@ class Job:
     dependent: bool = False
     # Whether --denoise and --unring apply to its inputs.
     prepares_images: bool = True
+    cleaning: Cleaning | None = None
 
     def __post_init__(self) -> None:
         # That map's path changes when the jobs are named.
@@ -126,9 +138,15 @@ class Job:
         return list(dict.fromkeys(item.path for item in self.inputs))
 
     @property
+    def images_read(self) -> list[Input]:
+        """Its inputs, and the phase images that only denoising reads."""
+        partners = self.cleaning.partners if self.cleaning else ()
+        return [*self.inputs, *(item for item in partners if item and item not in self.inputs)]
+
+    @property
     def direct_inputs(self) -> list[Input]:
         """One entry for each file that the job reads."""
-        everything = [*self.inputs, *(source.input for source in self.needs.values())]
+        everything = [*self.images_read, *(source.input for source in self.needs.values())]
         return list({item.uri: item for item in everything}.values())
 
     def output(self, key: str) -> Output:
@@ -151,6 +169,8 @@ class Job:
             "outputs": [output.path for output in self.outputs],
             "needs": {role: source.input.uri for role, source in self.needs.items()},
             "settings": dict(self.settings),
+            "denoise": bool(self.cleaning and self.cleaning.denoise),
+            "unring": bool(self.cleaning and self.cleaning.unring),
             "warnings": self.notes.warnings,
             "assumptions": self.notes.assumptions,
         }
