@@ -9,6 +9,8 @@ import numpy as np
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.segmentation import label_names
 from qmrifit.errors import CollectionError
+from qmrifit.images.labels import standard_names
+from qmrifit.images.nifti import read_image
 from qmrifit.images.phase import value_range
 from qmrifit.images.resample import resample
 from qmrifit.images.volume import Formula, Volume, scaled
@@ -35,16 +37,25 @@ def plan_tissue(images: Collection, session: Session, tissue: str) -> Source | N
         candidates = session.ready(file for file in labelled if file.name.suffix == suffix)
         if source := session.choose(images, candidates, f"{_NAMES[tissue].replace(' ', '-')} map", cure):
             return source
-    codes = {}
+    codes, unnamed = {}, set()
     for file in (file for file in session.derived if file.name.suffix == "dseg"):
         try:
-            names = label_names(session.datasets[file.dataset], file)
+            dataset = session.datasets[file.dataset]
+            if not (names := label_names(dataset, file)) and session.ready([file]):
+                names = standard_names(read_image(dataset.root / file.path)[0])
+                unnamed.add(file.path)
         except CollectionError as error:
             images.notes.warn(f"{error} It is not used to calibrate PD.")
             continue
         codes[file.path] = [index for index, name in names.items() if re.fullmatch(pattern, name)]
     candidates = session.ready(file for file in session.derived if codes.get(file.path))
+    candidates.sort(key=lambda item: item.path in unnamed)
     if source := session.choose(images, candidates[:1], "segmentation", cure):
+        if source.input.path in unnamed:
+            images.notes.warn(
+                f"{source.input.path} has no dseg.tsv, so it is read by BIDS's standard labels: 1 is grey "
+                "matter, 2 white matter and 3 CSF. If it numbers them otherwise, as FSL does, add the table."
+            )
         return Source(ready=replace(source.input, metadata={"labels": codes[source.input.path]}))
     return None
 
