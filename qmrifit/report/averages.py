@@ -186,5 +186,6 @@ def _like_maps(fits: Iterable[Fit]) -> dict[Kind, list[Member]]:
                 entities = tuple(
                     item for item in name_entities(output).items() if item[0] not in ("sub", "ses", "run")
                 )
-                kinds[Kind(entities, output["suffix"], fit.method, units)].append((fit, output))
+                method = str(fit.sidecar(output).get("EstimationMethod", fit.method))
+                kinds[Kind(entities, output["suffix"], method, units)].append((fit, output))
     return kinds

@@ -1,4 +1,4 @@
-"""Small plots as inline SVG. `Markup.format` escapes every text that goes into them."""
+"""Small plots as inline SVG. Every text that goes into them is escaped."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from qmrifit.report.colours import Scale, colour_table
 from qmrifit.report.pictures import png_uri
@@ -53,16 +53,16 @@ def _svg(title: str, width: int, height: int, parts: Iterable[Markup]) -> Markup
 
 
 def _text(x: float, y: float, text: str, anchor: str = "middle") -> Markup:
-    return Markup('<text x="{}" y="{}" text-anchor="{}">{}</text>').format(x, y, anchor, text)
+    return Markup(f'<text x="{x}" y="{y}" text-anchor="{anchor}">{escape(text)}</text>')
 
 
 def _line(x1: float, y1: float, x2: float, y2: float, kind: str = "rule") -> Markup:
-    return Markup('<path class="{}" d="M{} {}L{} {}"/>').format(kind, x1, y1, x2, y2)
+    return Markup(f'<path class="{kind}" d="M{x1} {y1}L{x2} {y2}"/>')
 
 
 def _dot(x: float, y: float, colour: str, title: str = "", radius: float = 2.8) -> Markup:
-    hint = Markup("<title>{}</title>").format(title) if title else ""
-    return Markup('<circle cx="{}" cy="{}" r="{}" fill="{}">{}</circle>').format(x, y, radius, colour, hint)
+    hint = f"<title>{escape(title)}</title>" if title else ""
+    return Markup(f'<circle cx="{x}" cy="{y}" r="{radius}" fill="{colour}">{hint}</circle>')
 
 
 def _bottom_axis(axis: _Axis, y: float, most: int) -> list[Markup]:
@@ -147,5 +147,5 @@ def distribution(points: Sequence[Point], title: str) -> Markup:
         y = round(7 + 18 * ((0.5 + 0.618 * index) % 1), 1)
         colour, radius = ("#d1341f", 4) if point.outlier else ("#0072b2b0", 3.2)
         dot = _dot(axis(point.value), y, colour, f"{point.name}: {number(point.value)}", radius)
-        parts.append(Markup('<a href="{}">{}</a>').format(point.link, dot))
+        parts.append(Markup(f'<a href="{escape(point.link)}">{dot}</a>'))
     return _svg(title, 520, 50, parts)

@@ -11,7 +11,7 @@ from qmrifit.derivatives import layout, records
 from qmrifit.report.fits import MAP_ENTITIES, Fit, read_object
 
 _AGAIN = "Run the participant level again"
-_COMPANIONS = ("status", "stderr", "rmse")
+_COMPANIONS = ("status", "stderr", "rmse", "noise")
 
 
 @dataclass(frozen=True)
@@ -110,6 +110,11 @@ def _transforms(brain: Fit) -> list[dict[str, Any]]:
 def _empty_fit(out_dir: Path, participant: str, name: Name, sidecar: Mapping[str, Any]) -> Fit:
     entities = {key: label for key, label in name.entities.items() if key not in MAP_ENTITIES}
     method, sources = str(sidecar["EstimationMethod"]), [str(uri) for uri in sidecar.get("Sources", [])]
+    # These maps' sidecars name the method of the map that they were made from.
+    if any(uri.endswith("_xfm.h5") for uri in sources):
+        method = "Template"
+    elif name.suffix in ("PDmap", "MTVmap") and sources and "_M0map.nii" in sources[0]:
+        method = "PD"
     b1_maps = [uri for uri in sources if "_TB1map.nii" in uri]
     record = {
         "method": method,

@@ -22,6 +22,9 @@ MapEntry = Mapping[str, Any]
 _BASE_MB = 250
 # The entities that tell a fit's maps from one another. The rest are the fit's own.
 MAP_ENTITIES = ("model", "param", "label", "desc")
+# These are 0 outside the brain, whatever the status of the fit that they come from.
+_BRAIN_ONLY = ("MTVmap", "Chimap")
+_PLACE = ("space", "res")
 _NO_QUANTITY = ("dseg", "probseg", "mask", "xfm")
 
 
@@ -44,6 +47,9 @@ class Fit:
 
     @property
     def title(self) -> str:
+        if self.in_template:
+            source = self.record["entities"].get("desc", "Maps")
+            return " ".join([source, *self.entities("sub", *_PLACE, "desc"), "in the template"])
         return " ".join([self.method, *self.entities("sub")])
 
     def entities(self, *without: str) -> list[str]:
@@ -172,13 +178,17 @@ def open_storage(out_dir: Path, options: Options, at_once: int = 3) -> Storage:
     )
 
 
-def has_estimate(values: np.ndarray, codes: np.ndarray | None, units: str) -> np.ndarray:
+def zero_counts(suffix: str, units: str) -> bool:
     """A fraction or a field may be estimated as exactly 0; a time or a rate never is."""
+    return units not in ("s", "1/s") and suffix not in _BRAIN_ONLY
+
+
+def has_estimate(values: np.ndarray, codes: np.ndarray | None, zero_counts: bool) -> np.ndarray:
     known = np.isfinite(values)
     if codes is None:
         return known & (values != 0)
     fitted = (codes == status.FITTED) | (codes == status.PARTLY_FITTED)
-    return known & fitted & (values != 0) if units in ("s", "1/s") else known & fitted
+    return known & fitted if zero_counts else known & fitted & (values != 0)
 
 
 def count_statuses(codes: Volume) -> np.ndarray:

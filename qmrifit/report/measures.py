@@ -10,7 +10,7 @@ from qmrifit.engine import status
 from qmrifit.errors import CollectionError
 from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Storage, Stored
-from qmrifit.report.fits import Fit, MapEntry, has_estimate
+from qmrifit.report.fits import Fit, MapEntry, has_estimate, zero_counts
 from qmrifit.report.regions import Segmentation
 
 Row = dict[str, Any]
@@ -38,7 +38,7 @@ def measure_fit(
                 volume, *others = fit.read(output, storage)
                 if others:
                     continue
-                grid, units = volume.grid, shared["units"]
+                grid, zeros = volume.grid, zero_counts(output["suffix"], shared["units"])
                 geometry = geometry or {
                     "Matrix": list(grid.shape),
                     "VoxelSize": grid.spacing.round(2).tolist(),
@@ -48,9 +48,9 @@ def measure_fit(
                     placed, last_grid = list(_place(segmentations, fit, grid, kept, fail)), grid
                 codes = status_map if status_map and status_map.grid.matches(grid) else None
                 whole = {"region": WHOLE, "relative_rmse": fit.record["quality"].get("relative_rmse")}
-                rows.append(shared | whole | _whole(volume, codes, units))
+                rows.append(shared | whole | _whole(volume, codes, zeros))
                 for segmentation, labels in placed:
-                    rows += [shared | row for row in _by_region(volume, codes, units, labels, segmentation)]
+                    rows += [shared | row for row in _by_region(volume, codes, zeros, labels, segmentation)]
                 del volume  # Before the next one is read.
     return rows, geometry
 
@@ -59,7 +59,8 @@ def _describe(fit: Fit, output: MapEntry) -> Row:
     return {
         "participant_id": f"sub-{fit.record['participant']}",
         "session_id": fit.record["session"] and f"ses-{fit.record['session']}",
-        "suffix": output["suffix"],
+        # A noise map bears the suffix of the fit's first map, and must not be mistaken for it.
+        "suffix": "noise" if output["kind"] == "noise" else output["suffix"],
         "method": fit.method,
         "units": fit.units(output),
         "entities": "_".join(fit.map_entities(output)),
@@ -80,19 +81,19 @@ def _place(
 
 
 def _slabs(
-    volume: Stored, codes: Stored | None, units: str
+    volume: Stored, codes: Stored | None, zeros: bool
 ) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray, np.ndarray]]:
     """Each slab with its values, where they are estimates, and where a fit was tried."""
     for slab in volume.grid.slabs:
         values, own = volume.read(*slab), codes.raw(*slab) if codes else None
-        good = has_estimate(values, own, units)
+        good = has_estimate(values, own, zeros)
         yield slab, values, good, good if own is None else own != status.OUTSIDE_MASK
 
 
-def _whole(volume: Stored, codes: Stored | None, units: str) -> Row:
+def _whole(volume: Stored, codes: Stored | None, zeros: bool) -> Row:
     # Only the part that is filled takes memory.
     kept, filled, count = np.empty(volume.grid.size, np.float32), 0, 0
-    for _, values, good, tried in _slabs(volume, codes, units):
+    for _, values, good, tried in _slabs(volume, codes, zeros):
         own = values[good]
         kept[filled : filled + own.size] = own
         filled, count = filled + own.size, count + int(np.count_nonzero(tried))
@@ -100,11 +101,11 @@ def _whole(volume: Stored, codes: Stored | None, units: str) -> Row:
 
 
 def _by_region(
-    volume: Stored, codes: Stored | None, units: str, labels: Stored, segmentation: Segmentation
+    volume: Stored, codes: Stored | None, zeros: bool, labels: Stored, segmentation: Segmentation
 ) -> Iterator[Row]:
     parts: dict[int, list[np.ndarray]] = defaultdict(list)
     counts = {label: 0 for label in segmentation.names if label > 0}
-    for slab, values, good, tried in _slabs(volume, codes, units):
+    for slab, values, good, tried in _slabs(volume, codes, zeros):
         found = np.nan_to_num(labels.read(*slab)[tried]).clip(0, 2**24).round().astype(np.int32)
         order = np.argsort(found, kind="stable")
         present, starts = np.unique(found[order], return_index=True)

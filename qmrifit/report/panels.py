@@ -9,7 +9,7 @@ from markupsafe import Markup
 from qmrifit.images.volume import Volume
 from qmrifit.report import charts
 from qmrifit.report.colours import choose_scale, percentiles
-from qmrifit.report.fits import has_estimate
+from qmrifit.report.fits import has_estimate, zero_counts
 from qmrifit.report.pictures import Outlines, draw_view, panel_size, png_uri
 from qmrifit.report.planes import View
 
@@ -46,13 +46,14 @@ class Canvas:
 
     def paint_map(self, panel: Panel, quantity: str, volume: Volume) -> Panel:
         view, values = self.view, self.view.sample.read(volume)
-        good = has_estimate(values, self.code_sample, panel.units)
+        zeros = zero_counts(quantity, panel.units)
+        good = has_estimate(values, self.code_sample, zeros)
         if panel.kind == "b1" and (good & (values != 100)).any():
             good &= values != 100  # Some tools pad a B1 map with the nominal value.
         sample, typical = values[good], values[good & self.bright]
         scale, images = choose_scale(quantity, panel.kind, typical if typical.size else sample), []
         for index, cut in enumerate(view.cut(volume)):
-            estimated = has_estimate(cut, self.code_cuts[index] if self.code_cuts else None, panel.units)
+            estimated = has_estimate(cut, self.code_cuts[index] if self.code_cuts else None, zeros)
             images.append(png_uri(*scale.paint(cut, estimated | (cut != 0))))
         return replace(
             panel,

@@ -23,6 +23,8 @@ TISSUES = "qmrifit:tissues"
 _TISSUE_NAMES = {1: "GM", 2: "WM", 3: "CSF"}
 # A voxel that holds less of one tissue would pull its median towards the next tissue's.
 _PURE = 0.9
+# Gives labels on the grid of one of a fit's maps.
+Placer = Callable[[Fit, Grid, Storage], Stored]
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,7 @@ class Segmentation:
     # The same for every participant.
     name: str
     names: Mapping[int, str]
-    # Gives its labels on the grid of one of a fit's maps.
-    place: Callable[[Fit, Grid, Storage], Stored]
+    place: Placer
 
 
 def brain_segmentations(
@@ -46,10 +47,25 @@ def brain_segmentations(
     if brain is None:
         return []
     _check_placements(fits, brain.record)
+    # Without --register, where the labels lie depends on the grid alone.
+    moved = any(fit.method == "Placement" for fit in fits)
+    placers = {TISSUES: (_TISSUE_NAMES, partial(_pure_tissues, brain))}
+    placers |= {item.name: (item.names, partial(_warped_atlas, brain, item)) for item in atlases}
     return [
-        Segmentation(TISSUES, _TISSUE_NAMES, partial(_pure_tissues, brain)),
-        *(Segmentation(item.name, item.names, partial(_warped_atlas, brain, item)) for item in atlases),
+        Segmentation(name, names, place if moved else _once_a_grid(place))
+        for name, (names, place) in placers.items()
     ]
+
+
+def _once_a_grid(place: Placer) -> Placer:
+    last: list[Stored] = []
+
+    def remembering(fit: Fit, grid: Grid, _storage: Storage) -> Stored:
+        if not (last and last[0].grid.matches(grid)):
+            last[:] = [place(fit, grid, Storage())]
+        return last[0]
+
+    return remembering
 
 
 def _check_placements(fits: Sequence[Fit], brain: Mapping[str, Any]) -> None:

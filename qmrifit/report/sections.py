@@ -27,6 +27,12 @@ from qmrifit.toolkit.job import OWN
 
 _PHASE = re.compile(r"_(part-(pha|phase|real|imag)_|phase(diff|1|2)\.)")
 
+_TITLES = {
+    "stderr": "Standard error of {}",
+    "rmse": "Residual (root mean square)",
+    "noise": "Noise SD found by denoising",
+}
+
 
 @dataclass
 class Section:
@@ -48,7 +54,7 @@ def draw_section(sources: Sources, threads: Threads) -> Section:
     if fit.in_template:
         return section
     canvas = _read_status(sources, section)
-    maps = [*fit.maps(), *fit.outputs("stderr", "rmse")]
+    maps = sorted([*fit.maps(), *fit.outputs("stderr", "rmse")], key=lambda item: item["kind"] in _TITLES)
     tasks: list[Callable[[], list[Panel]]] = [
         *(partial(_map_panel, sources, canvas, item) for item in maps),
         partial(tissue_panels, sources),
@@ -106,8 +112,8 @@ def _backdrop(fit: Fit) -> str:
 def _map_panel(sources: Sources, canvas: Canvas | None, output: MapEntry) -> list[Panel]:
     suffix, kind = output["suffix"], output["kind"]
     name = f"{name_entities(output).get('param', '').upper() or suffix} {output['desc']}".strip()
-    title = {"stderr": f"Standard error of {name}", "rmse": "Residual (root mean square)"}.get(kind, name)
-    note = "" if kind in ("stderr", "rmse") else output["description"]
+    title = _TITLES.get(kind, "{}").format(name)
+    note = "" if kind in _TITLES else output["description"]
     panel = Panel(title, output["path"], kind, sources.fit.units(output), note)
     with sources.new_storage() as storage:
         volumes = [] if suffix == "T2spectrum" else sources.output(output, storage)
