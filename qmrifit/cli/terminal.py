@@ -68,7 +68,8 @@ def _run(arguments: dict[str, Any], quiet: bool) -> int:
         if dry_run:
             raise UsageError("--dry-run plans fits. Use it with the participant level.")
         result = api.run_group(bids_dir, out_dir, options)
-        LOGGER.info("Wrote %s.", ", ".join(map(str, result.written)))
+        places = (path.parent if path.name.endswith(".nii.gz") else path for path in result.written)
+        LOGGER.info("Wrote %s.", ", ".join(map(str, dict.fromkeys(places))))
         return result.exit_status
     plan = api.plan_with(bids_dir, options)
     if dry_run:
