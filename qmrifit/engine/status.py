@@ -8,6 +8,7 @@ AT_BOUND = 4
 NOT_CONVERGED = 5
 PARTLY_FITTED = 6
 FILLED = 7
+CLIPPED = 8
 
 LABELS = {
     OUTSIDE_MASK: ("outside the mask", "Not fitted: air, or outside the supplied mask."),
@@ -18,4 +19,5 @@ LABELS = {
     NOT_CONVERGED: ("not converged", "The fit did not settle."),
     PARTLY_FITTED: ("partly fitted", "The echo decay is too slow to measure: T2* and R2* alone are 0."),
     FILLED: ("filled", "A field map has no estimate of its own here, and is smoothed in from neighbours."),
+    CLIPPED: ("clipped", "An input is at the ceiling of its numbers, such as 4095."),
 }

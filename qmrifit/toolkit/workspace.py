@@ -12,9 +12,10 @@ from qmrifit.images.mask import Air, find_air, mask_slab, representative
 from qmrifit.images.resample import resample
 from qmrifit.images.volume import Formula, Storage, Stored, Volume, finite
 from qmrifit.options import Options
+from qmrifit.toolkit.clipping import flag_clipped
 from qmrifit.toolkit.fitted import Content, Fitted
 from qmrifit.toolkit.inputs import Inputs
-from qmrifit.toolkit.quality import Axis, check_statuses, describe_fit, pooled_noise
+from qmrifit.toolkit.quality import Axis, check_residuals, check_statuses, describe_fit, pooled_noise
 
 Maps = dict[str, Volume]
 Protocol = TypeVar("Protocol")
@@ -182,6 +183,8 @@ class Workspace(Generic[Protocol]):
             counts += slab_counts
             self._advance(1 / len(self.grid.slabs))
         counts[status.OUTSIDE_MASK] = self.grid.size - counts.sum()
+        if assess and self.inputs.clipped and "status" in maps:
+            counts = flag_clipped(self.job, self.inputs.clipped, self.inputs.motion, maps, self.notes)
         self.quality.setdefault("status_counts", counts.tolist())
         if not counts[status.FITTED] + counts[status.PARTLY_FITTED]:
             reason = status.LABELS[int(np.argmax(counts[1:])) + 1][0]
@@ -203,6 +206,7 @@ class Workspace(Generic[Protocol]):
         values, known = self.sample(signals), self.sample(fixed)
         trial = evaluate(model, values, known, residuals=True, curves=True)
         check_statuses(trial, self.notes)
+        check_residuals(model, trial, known, lambda row: self.inputs.name_of(signals[row]), self.notes)
         self.quality |= describe_fit(trial, axis, model.parameters)
         if not uses:
             return None
