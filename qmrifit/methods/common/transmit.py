@@ -3,7 +3,7 @@
 import numpy as np
 
 from qmrifit.engine import status
-from qmrifit.images.smoothing import scaled_width, smooth_inside
+from qmrifit.images.smoothing import error_of_smoothed, scaled_width, smooth_inside
 from qmrifit.images.volume import Stored, Volume, finite
 from qmrifit.toolkit.declaration import AUTO, Setting
 from qmrifit.toolkit.job import Output
@@ -52,9 +52,8 @@ def finish(workspace: Workspace, maps: "Maps", anatomy: Volume) -> Maps:
     brightness = finite(anatomy.array())
     valid = (codes == status.FITTED) & (b1 > _PLAUSIBLE_PERCENT[0]) & (b1 < _PLAUSIBLE_PERCENT[1])
     typical = np.nanmedian(workspace.sample([anatomy])) or 1.0
-    smoothed = smooth_inside(
-        b1, np.where(valid, np.clip(3 * brightness / typical, 0.01, 1) ** 2, 0), grid, width
-    )
+    weights = np.where(valid, np.clip(3 * brightness / typical, 0.01, 1) ** 2, 0)
+    smoothed = smooth_inside(b1, weights, grid, width)
     doubtful = ~valid & (codes != status.OUTSIDE_MASK) & (codes != status.NO_SIGNAL)
     codes[doubtful & (codes == status.FITTED)] = status.AT_BOUND
     codes[doubtful & (smoothed > 0)] = status.FILLED
@@ -63,7 +62,9 @@ def finish(workspace: Workspace, maps: "Maps", anatomy: Volume) -> Maps:
         f"The B1+ map was smoothed inside its mask with a Gaussian of {width:g} mm FWHM."
     )
     workspace.fields["SmoothingFWHM"] = width
-    return {
-        "TB1map": Stored.of(grid, np.where(valid | doubtful, smoothed, 0)),
-        "status": Stored.of(grid, codes),
-    }
+    results = {"TB1map": smoothed}
+    if errors := maps.get("TB1map:stderr"):
+        results["TB1map:stderr"] = error_of_smoothed(finite(errors.array()), weights, grid, width)
+    kept = (valid | doubtful) & (smoothed > 0)
+    finished: Maps = {key: Stored.of(grid, np.where(kept, values, 0)) for key, values in results.items()}
+    return finished | {"status": Stored.of(grid, codes)}
