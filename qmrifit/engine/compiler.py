@@ -1,21 +1,27 @@
-"""Compiles a kernel with numba into object code that stands alone.
+"""Compiles kernels with numba into object code that stands alone.
 
-`native` runs this module as a process of its own, which writes the code to its standard output. There numba's
-optimiser can be off, so that LLVM optimises once and not for each function, and numba's memory is given back.
+`builders` runs this module as a process of its own. There numba's optimiser can be off, so that LLVM
+optimises once and not for each function, and numba's memory is given back. Each line of its input asks for
+one kernel. The code goes to a file, never to the output, where any start-up script might print too.
 """
 
+import gc
 import importlib
+import json
 import sys
+from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 
-from qmrifit.engine.jit import OPTIONS
-from qmrifit.engine.machine import ENTRY_SYMBOL, target_machine
+from qmrifit.engine.builders import ANSWER
+from qmrifit.engine.dialect import OPTIONS
+from qmrifit.engine.kernel import KERNELS, Kernel
+from qmrifit.engine.machine import C_LIBRARY, ENTRY_SYMBOL, target_machine
+from qmrifit.engine.ordinary import register_functions
 
-_C_LIBRARY = {"exp", "exp2", "log", "sqrt", "pow", "sin", "cos", "tan", "acos", "atan", "atan2", "floor"}
-
+_MOST_LINES = 40
 # Kernels raise nothing. Saying so lets LLVM drop numba's error reporting, which begins with this call.
 _NO_PYTHON = """
 declare void @llvm.trap()
@@ -26,13 +32,12 @@ define void @numba_gil_ensure(ptr %state) alwaysinline noreturn {
 """
 
 
-def compile_function(kernel: str) -> Any:
-    entry = importlib.import_module(f"qmrifit.{kernel}").entry
-    signature = numba.types.void(numba.types.CPointer(numba.types.int64))
-    return numba.cfunc(signature, **OPTIONS)(getattr(entry, "py_func", entry))
+def optimised_module(kernel: Kernel, level: str) -> Any:
+    from qmrifit.engine.lowering import Declaration
 
-
-def object_code(function: Any) -> bytes:
+    register_functions()
+    signature = numba.types.void(Declaration(kernel.declaration, kernel.declared_width))
+    function = numba.cfunc(signature, **OPTIONS)(kernel.function)
     module = llvm.parse_assembly(function.inspect_llvm())
     module.link_in(llvm.parse_assembly(_NO_PYTHON))
     module.get_function(function.native_name).name = ENTRY_SYMBOL
@@ -40,15 +45,37 @@ def object_code(function: Any) -> bytes:
         if not value.is_declaration and value.name != ENTRY_SYMBOL:
             value.linkage = llvm.Linkage.internal
 
-    machine, tuning = target_machine(), llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = True
-    builder = llvm.create_pass_builder(machine, tuning)
+    builder = llvm.create_pass_builder(target_machine(level), tuning)
     builder.getModulePassManager().run(module, builder)
     needed = {value.name for value in (*module.functions, *module.global_variables) if value.is_declaration}
-    if foreign := sorted(name for name in needed - _C_LIBRARY if not name.startswith("llvm.")):
+    if foreign := sorted(name for name in needed - C_LIBRARY if not name.startswith("llvm.")):
         raise RuntimeError(f"the kernel needs numba's runtime: {', '.join(foreign)}")
-    return machine.emit_object(module)
+    return module
+
+
+def innermost_cause(error: Exception) -> str:
+    """numba wraps a fault in a message for each call that leads to it. This is the fault, and its place."""
+    *_, text = str(error).split("Failed in nopython mode pipeline")
+    lines = [line.strip() for line in text.partition("During: Pass")[0].splitlines() if line.strip()]
+    return "\n".join([type(error).__name__, *lines[:_MOST_LINES]])
+
+
+def serve() -> None:
+    for line in sys.stdin:
+        request, fault = json.loads(line), ""
+        try:
+            importlib.import_module(request["module"])
+            module = optimised_module(KERNELS[request["name"]], request["level"])
+            Path(request["path"]).write_bytes(target_machine(request["level"]).emit_object(module))
+        except Exception as error:
+            fault = innermost_cause(error)
+        gc.collect(0)
+        gc.freeze()
+        print(f"\n{ANSWER}{json.dumps(fault)}", flush=True)
 
 
 if __name__ == "__main__":
-    sys.stdout.buffer.write(object_code(compile_function(sys.argv[1])))
+    gc.disable()
+    serve()

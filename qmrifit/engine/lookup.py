@@ -1,43 +1,55 @@
 """Searches in tables that were made once for a protocol."""
 
-from qmrifit.engine.jit import Array, dot, inline, part
+import math
+
+from qmrifit.engine.dialect import Floats, LaneArray, Lanes, declared, dot, gather, inline, jit, part, where
 
 
-@inline
-def best_match(y: Array, curves: Array) -> int:
+@jit
+def best_match(y: LaneArray, curves: Floats) -> Lanes:
     """Which of some unit-length curves, stored one after another, explains most of `y`."""
-    best, best_score = 0, -1.0
+    best, best_score = 0.0, -1.0
     for node in range(curves.size // y.size):
         score = abs(dot(y, part(curves, node * y.size, y.size)))
-        if score > best_score:
-            best, best_score = node, score
+        best, best_score = where(score > best_score, node, best), max(best_score, score)
     return best
 
 
-@inline
-def between_rows(values: Array, columns: int, row: float, column: int) -> float:
-    low = int(row) * columns + column
-    return values[low] + (row - int(row)) * (values[low + columns] - values[low])
+@declared
+class FallingTable:
+    """A function of two values that, along a stretch of each row, falls from column to column."""
+
+    values: Floats
+    columns: int
+    # The ends of that stretch, for each row.
+    firsts: Floats
+    lasts: Floats
 
 
 @inline
-def invert_falling(values: Array, ranges: Array, columns: int, row: float, target: float) -> float:
-    """The fractional column at which a fractional row takes the value `target`, or -1.
+def between_rows(values: Floats, columns: int, row: Lanes, column: Lanes) -> Lanes:
+    """At a fractional row and a whole column."""
+    whole = math.floor(row)
+    low = gather(values, whole * columns + column)
+    return low + (row - whole) * (gather(values, (whole + 1.0) * columns + column) - low)
 
-    `ranges` holds, for each row, the first and last column between which it falls.
-    """
-    if not 0.0 <= row < ranges.size // 2 - 1:
-        return -1.0
-    first = int(max(ranges[2 * int(row)], ranges[2 * int(row) + 2]))
-    last = int(min(ranges[2 * int(row) + 1], ranges[2 * int(row) + 3]))
-    if last <= first:
-        return -1.0
-    if not between_rows(values, columns, row, first) > target > between_rows(values, columns, row, last):
-        return -1.0
-    width = last - first
-    while width > 1:
-        half = width >> 1
-        first += half * (between_rows(values, columns, row, first + half) > target)
-        width -= half
-    high, low = between_rows(values, columns, row, first), between_rows(values, columns, row, first + 1)
-    return first + (high - target) / (high - low)
+
+@jit
+def invert_falling(table: FallingTable, row: Lanes, target: Lanes) -> Lanes:
+    """The fractional column at which a fractional row takes the value `target`, or -1."""
+    inside = (row >= 0.0) & (row < table.firsts.size - 1)
+    row = where(inside, row, 0.0)
+    first = max(gather(table.firsts, row), gather(table.firsts, row + 1.0)) + 0.0
+    last = min(gather(table.lasts, row), gather(table.lasts, row + 1.0)) + 0.0
+    high = between_rows(table.values, table.columns, row, first)
+    low = between_rows(table.values, table.columns, row, last)
+    inside &= (last > first) & (high > target) & (target > low)
+    width = 1
+    while width < table.columns:
+        middle = math.floor(0.5 * (first + last)) + 0.0
+        value = between_rows(table.values, table.columns, row, middle)
+        above = value > target
+        first, high = where(above, middle, first), where(above, value, high)
+        last, low = where(above, last, middle), where(above, low, value)
+        width *= 2
+    return where(inside, first + (high - target) / (high - low), -1.0)

@@ -1,31 +1,105 @@
-"""This CPU as a target of LLVM, and loading object code into this process."""
+"""This CPU as a target of LLVM, and checking and loading object code."""
 
+import struct
+from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 ENTRY_SYMBOL = "qmrifit_entry"
+C_LIBRARY = {
+    *("exp", "exp2", "expm1", "log", "log1p", "log2", "sqrt", "pow", "floor", "ceil", "trunc", "hypot"),
+    *("sin", "cos", "sincos", "tan", "asin", "acos", "atan", "atan2", "memcpy", "memmove", "memset"),
+}
+C_LIBRARY |= {f"{name}f" for name in C_LIBRARY if not name.startswith("mem")}
+# What each level of x86-64 adds to the one before. Code for a level runs on every CPU of it.
+X86_LEVELS = {
+    "x86-64-v2": ("cx16", "popcnt", "sahf", "sse4.2", "ssse3"),
+    "x86-64-v3": ("avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe"),
+    "x86-64-v4": ("avx512bw", "avx512cd", "avx512dq", "avx512f", "avx512vl"),
+}
+_ELF = b"\x7fELF"
+# Mach-O, and COFF for x86-64 and ARM.
+_OTHER_FORMATS = (b"\xcf\xfa\xed\xfe", b"\x64\x86", b"\x64\xaa")
 
 
-def target_machine() -> Any:
+def _host_features() -> Any:
+    import llvmlite.binding as llvm
+
+    try:
+        return llvm.get_host_cpu_features()
+    except RuntimeError:
+        return llvm.FeatureMap()
+
+
+def level_of(features: Any) -> str:
+    """The highest level of x86-64 that a CPU with these features runs."""
+    best = "x86-64"
+    for level, needed in X86_LEVELS.items():
+        if not all(features.get(name) for name in needed):
+            break
+        best = level
+    return best
+
+
+@cache
+def host_level() -> str:
+    """What to compile for: a level of x86-64, or on other processors this very model."""
+    import llvmlite.binding as llvm
+
+    if llvm.get_process_triple().startswith("x86_64"):
+        return level_of(_host_features())
+    return f"{llvm.get_host_cpu_name()} {_host_features().flatten()}"
+
+
+def target_machine(level: str) -> Any:
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
+    cpu, _, features = level.partition(" ")
     relocation = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(
-        llvm.get_host_cpu_name(), features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True
+        cpu, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
     )
+
+
+def is_loadable(code: bytes) -> bool:
+    """Whether it is whole object code with our entry point, and needs nothing but C's library.
+
+    LLVM ends the process on anything else.
+    """
+    if not code.startswith(_ELF):
+        return code.startswith(_OTHER_FORMATS) and ENTRY_SYMBOL.encode() in code
+    try:
+        defined = dict(_elf_symbols(code))
+    except (struct.error, IndexError, ValueError):
+        return False
+    return defined.get(ENTRY_SYMBOL, False) and all(
+        is_defined or name in C_LIBRARY for name, is_defined in defined.items() if name
+    )
+
+
+def _elf_symbols(code: bytes) -> Iterator[tuple[str, bool]]:
+    """Each symbol of a 64-bit ELF object, and whether the object defines it."""
+    table_start, count = struct.unpack_from("=40xQ12xH", code)
+    sections = [struct.unpack_from("=4xI16xQQI20x", code, table_start + 64 * i) for i in range(count)]
+    symbol_table = 2
+    for kind, start, size, names_section in sections:
+        if kind == symbol_table:
+            _, names_start, _, _ = sections[names_section]
+            for name, section in struct.iter_unpack("=I2xH16x", code[start : start + size]):
+                first = names_start + name
+                yield code[first : code.index(b"\0", first)].decode(), section != 0
 
 
 def link(code: bytes) -> tuple[int, Any]:
     """The address of the entry point, and the object that owns its memory."""
     import llvmlite.binding as llvm
 
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(host_level()))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return engine.get_function_address(ENTRY_SYMBOL), engine
+    if not (address := engine.get_function_address(ENTRY_SYMBOL)):
+        raise RuntimeError("its entry point was not found")
+    return address, engine

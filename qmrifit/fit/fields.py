@@ -21,13 +21,13 @@ from qmrifit.toolkit.arrays import Maps, apply, images, per_image, sorted_by
 def tb1dam(signals: ArrayLike, flip_angles: ArrayLike, *, mask: Mask = None) -> Maps:
     """B1+ in percent from fully relaxed images."""
     rows, degrees = sorted_by(images(signals), flip_angles, "flip_angles", 2)
-    return apply(_tb1dam.model(np.radians(degrees).tolist()), rows, [], mask, ("TB1map",))
+    return apply(_tb1dam.model(np.radians(degrees).tolist()), rows, {}, mask, ("TB1map",))
 
 
 def tb1afi(signals: ArrayLike, flip_angle: float, trs: ArrayLike, *, mask: Mask = None) -> Maps:
     """B1+ in percent from the two images of actual flip angle imaging."""
     rows, times = sorted_by(images(signals, most=2), trs, "trs", 2)
-    return apply(_tb1afi.model(math.radians(flip_angle), times), rows, [], mask, ("TB1map",))
+    return apply(_tb1afi.model(math.radians(flip_angle), times), rows, {}, mask, ("TB1map",))
 
 
 def tb1epi(
@@ -43,17 +43,17 @@ def tb1epi(
     rows = images(spin_echoes)
     flips = np.radians(per_image(rows, flip_angles, "flip_angles", distinct=2)).tolist()
     rows += images(stimulated_echoes, len(rows), len(rows))
-    return apply(_tb1epi.model(flips, mixing_time, t1), rows, [], mask, ("TB1map",))
+    return apply(_tb1epi.model(flips, mixing_time, t1), rows, {}, mask, ("TB1map",))
 
 
 def tb1tfl(angle_map: ArrayLike, flip_angle: float, *, mask: Mask = None) -> Maps:
     """B1+ in percent from Siemens' tfl_b1_map. `flip_angle` is that of the preparation pulse."""
-    return apply(_tb1_vendor.model("TB1TFL", math.radians(flip_angle)), [angle_map], [], mask, ("TB1map",))
+    return apply(_tb1_vendor.model("TB1TFL", math.radians(flip_angle)), [angle_map], {}, mask, ("TB1map",))
 
 
 def tb1rfm(angle_map: ArrayLike, flip_angle: float, *, mask: Mask = None) -> Maps:
     """B1+ in percent from Siemens' rf_map."""
-    return apply(_tb1_vendor.model("TB1RFM", math.radians(flip_angle)), [angle_map], [], mask, ("TB1map",))
+    return apply(_tb1_vendor.model("TB1RFM", math.radians(flip_angle)), [angle_map], {}, mask, ("TB1map",))
 
 
 def tb1srge(
@@ -69,12 +69,12 @@ def tb1srge(
 ) -> Maps:
     """B1+ in percent from the two blocks of SA2RAGE, complex or signed."""
     model = _tb1srge.model(block_timing(delays, flip_angles, tr, preparation_tr, shots))
-    return apply(model, polar_pair(images(signals, keep_complex=True)), [t1], mask, ("TB1map",))
+    return apply(model, polar_pair(images(signals, keep_complex=True)), {"row": t1}, mask, ("TB1map",))
 
 
 def rb1cor(head: ArrayLike, body: ArrayLike, *, mask: Mask = None) -> Maps:
     """The head coil's image in percent of the body coil's."""
-    return apply(_rb1cor.model(), [body, head], [], mask, ("RB1map",))
+    return apply(_rb1cor.model(), [body, head], {}, mask, ("RB1map",))
 
 
 def b0(signals: ArrayLike, echo_times: ArrayLike, *, mask: Mask = None) -> Maps:
@@ -87,4 +87,4 @@ def b0(signals: ArrayLike, echo_times: ArrayLike, *, mask: Mask = None) -> Maps:
     order = _b0.echo_order(times, _b0.is_bipolar([row * inside for row in rows[:3]], times))
     advance = unwrap(phases[order[1]] - phases[order[0]], inside)
     columns = [*(np.abs(rows[echo]) for echo in order), *(phases[echo] for echo in order), advance]
-    return apply(_b0.model([times[echo] for echo in order]), columns, [], mask, ("fieldmap",))
+    return apply(_b0.model([times[echo] for echo in order]), columns, {}, mask, ("fieldmap",))

@@ -13,7 +13,7 @@ from qmrifit.toolkit.arrays import Maps, apply, images, per_image, sorted_by
 
 def mtr(off: ArrayLike, on: ArrayLike, *, mask: Mask = None) -> Maps:
     """The MT ratio of two images."""
-    return apply(_mtr.model(), [off, on], [], mask, ("MTRmap",))
+    return apply(_mtr.model(), [off, on], {}, mask, ("MTRmap",))
 
 
 def _contrasts(
@@ -30,7 +30,7 @@ def _contrasts(
         per_image(rows, tr, "tr").tolist(),
     )
     model = _mpm.model(_mpm.CONTRASTS, flips, trs, [1] * 3, [0.0] * 3, amplitude=names[-1])
-    return apply(model, rows, [b1, 1, 1, 1], mask, names)
+    return apply(model, rows, {"b1": b1, "sensitivity": [1, 1, 1]}, mask, names)
 
 
 def mts(
@@ -69,4 +69,6 @@ def mpm_me(
     sizes, all_times = [len(times) for _, times in series], [time for _, times in series for time in times]
     model = _mpm.model(_mpm.CONTRASTS, flips, trs, sizes, all_times, amplitude="PDmap")
     rows = [row for own, _ in series for row in own]
-    return apply(model, rows, [b1, 1, 1, 1], mask, ("MTsat", "R1map", "PDmap", "R2starmap"))
+    return apply(
+        model, rows, {"b1": b1, "sensitivity": [1, 1, 1]}, mask, ("MTsat", "R1map", "PDmap", "R2starmap")
+    )

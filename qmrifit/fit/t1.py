@@ -36,7 +36,7 @@ def despot1(
     model = _despot1.model(
         np.radians(scans[:, 0]).tolist(), scans[:, 1].tolist(), sizes.tolist(), times[order].tolist()
     )
-    return apply(model, [rows[i] for i in order], [b1], mask, T1_MAPS + DECAY_MAPS * bool(multi_echo))
+    return apply(model, [rows[i] for i in order], {"b1": b1}, mask, T1_MAPS + DECAY_MAPS * bool(multi_echo))
 
 
 def irt1(signals: ArrayLike, inversion_times: ArrayLike, *, signed: bool = False, mask: Mask = None) -> Maps:
@@ -50,7 +50,7 @@ def irt1(signals: ArrayLike, inversion_times: ArrayLike, *, signed: bool = False
     )
     if data == "complex":
         rows = [row.real for row in rows] + [row.imag for row in rows]
-    return apply(_irt1.model(times, data), rows, [], mask, ("T1map", "R1map"))
+    return apply(_irt1.model(times, data), rows, {}, mask, ("T1map", "R1map"))
 
 
 def mp2rage(
@@ -78,8 +78,8 @@ def mp2rage(
         if np.nanmax(np.abs(rows[0]), initial=0) > 0.51:
             raise ValueError("UNIT1 must run from -0.5 to 0.5")
         sizes = split_uniform(rows[0], np.ones_like(rows[0]), np.zeros(rows[0].shape, bool))
-        return apply(model, [*sizes, np.where(rows[0] < 0, np.pi, 0)], [b1], mask, T1_MAPS[:2])
-    return apply(model, polar_pair(rows), [b1], mask, T1_MAPS)
+        return apply(model, [*sizes, np.where(rows[0] < 0, np.pi, 0)], {"row": b1}, mask, T1_MAPS[:2])
+    return apply(model, polar_pair(rows), {"row": b1}, mask, T1_MAPS)
 
 
 def mp2rage_me(
@@ -103,4 +103,4 @@ def mp2rage_me(
     echoes, times = sorted_by(rows[1:], echo_times, "echo_times", 2)
     model = _mp2rage.model(timing, efficiency, echo_times=times, first_echo_time=times[0])
     rows = [*polar_pair([rows[0], echoes[0]]), *map(np.abs, echoes[1:])]
-    return apply(model, rows, [b1], mask, T1_MAPS + DECAY_MAPS)
+    return apply(model, rows, {"row": b1}, mask, T1_MAPS + DECAY_MAPS)

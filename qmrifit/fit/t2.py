@@ -32,7 +32,7 @@ def despot2(
         per_image(rows, tr, "tr"),
     )
     model = _despot2.model(flips.tolist(), trs.tolist(), [math.radians(phase_increment)] * len(rows))
-    return apply(model, rows, [b1, t1], mask, T2_MAPS)
+    return apply(model, rows, {"b1": b1, "t1": t1}, mask, T2_MAPS)
 
 
 def despot2_fm(
@@ -55,14 +55,14 @@ def despot2_fm(
     if cause := _despot2.ambiguity(flips.tolist(), increments.tolist()):
         raise ValueError(f"two values of T2 fit equally well: {cause}")
     ambiguous = _despot2.is_unsigned(increments.tolist()) and abs(math.sin(increments[0])) > 1e-3
-    return apply(model, rows, [b1, t1], mask, T2_MAPS + ("B0map",) * (not ambiguous))
+    return apply(model, rows, {"b1": b1, "t1": t1}, mask, T2_MAPS + ("B0map",) * (not ambiguous))
 
 
 def megre(signals: ArrayLike, echo_times: ArrayLike, *, mask: Mask = None) -> Maps:
     """T2* from gradient echoes."""
     rows, times = sorted_by(images(signals), echo_times, "echo_times", 2)
     return apply(
-        _decay.model(times, "T2starmap", "R2starmap"), rows, [], mask, ("T2starmap", "R2starmap", "S0map")
+        _decay.model(times, "T2starmap", "R2starmap"), rows, {}, mask, ("T2starmap", "R2starmap", "S0map")
     )
 
 
@@ -83,7 +83,7 @@ def mese(
         if model == "epg"
         else _decay.model(times, "T2map", "R2map")
     )
-    return apply(chosen, rows, [], mask, chosen.outputs)
+    return apply(chosen, rows, {}, mask, chosen.outputs)
 
 
 def mwf(signals: ArrayLike, echo_times: ArrayLike, *, mask: Mask = None, **settings: Any) -> Maps:
@@ -92,7 +92,7 @@ def mwf(signals: ArrayLike, echo_times: ArrayLike, *, mask: Mask = None, **setti
     """
     rows, times = sorted_by(images(signals), echo_times, "echo_times", _mwf.FEWEST_ECHOES)
     model = _mwf.model(*echo_train(times), resolve_settings({"MWF": settings})["MWF"])
-    maps = apply(model, rows, [], mask, model.outputs)
+    maps = apply(model, rows, {}, mask, model.outputs)
     names = {
         "MWFmap": "MWFmap",
         "myelin": "myelin_T2map",
@@ -111,4 +111,4 @@ def mwf(signals: ArrayLike, echo_times: ArrayLike, *, mask: Mask = None, **setti
 def t1rho(signals: ArrayLike, spin_lock_times: ArrayLike, *, mask: Mask = None) -> Maps:
     """T1rho from a spin-lock series."""
     rows, times = sorted_by(images(signals), spin_lock_times, "spin_lock_times", 2, positive=False)
-    return apply(_decay.model(times, "T1rho", "R1rho"), rows, [], mask, ("T1rho", "S0map"))
+    return apply(_decay.model(times, "T1rho", "R1rho"), rows, {}, mask, ("T1rho", "S0map"))

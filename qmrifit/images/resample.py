@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qmrifit.engine import native
 from qmrifit.images.grid import Grid
+from qmrifit.images.resample_kernel import RESAMPLE, Resampling, SourceAxis
 from qmrifit.images.volume import Formula, Volume
 
 # A source up to this size is converted once; of a larger one, each slab takes the planes that it needs.
@@ -41,9 +41,26 @@ class _Resampled(Volume):
             if indices is None
             else np.ascontiguousarray(indices, np.int64)
         )
-        geometry = np.array([nx, ny, nz, width, height, start, self.least, *matrix.ravel()], np.float64)
         result = np.empty(indices.size, np.float32)
-        native.call("resample", values, geometry, indices, result)
+        x, y, z = (
+            SourceAxis(size=size, per_i=per_i, per_j=per_j, per_k=per_k, origin=origin)
+            for size, (per_i, per_j, per_k, origin) in zip((nx, ny, nz), matrix.tolist())
+        )
+        RESAMPLE(
+            Resampling(
+                source=values,
+                x=x,
+                y=y,
+                z=z,
+                is_masked=not np.isnan(self.least),
+                least=self.least,
+                width=width,
+                height=height,
+                offset=start,
+                indices=indices,
+                result=result,
+            )
+        )
         return result
 
 

@@ -1,23 +1,13 @@
-"""`python -m qmrifit.kernels`: compile every kernel for this CPU now, so that no run waits for it."""
+"""`python -m qmrifit.kernels`: compile every kernel now, so that no run waits for it."""
 
 import argparse
-import logging
 import os
-from concurrent.futures import ThreadPoolExecutor
 
-from qmrifit.engine.cache import PREBUILT, cache_folder
-from qmrifit.engine.native import kernel_names, load
+from qmrifit.engine.builders import CompileError
+from qmrifit.engine.cache import PREBUILT, cache_folder, read_object
+from qmrifit.engine.machine import X86_LEVELS, host_level
 from qmrifit.engine.resources import allowed_cores
-
-
-class _Failures(logging.StreamHandler):
-    """A run only warns of a kernel that cannot be kept. Here, keeping it is the whole job."""
-
-    count = 0
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.count += 1
-        super().emit(record)
+from qmrifit.kernels import all_kernels
 
 
 def main() -> None:
@@ -25,9 +15,11 @@ def main() -> None:
         prog="python -m qmrifit.kernels", description="Compile every kernel for this CPU."
     )
     parser.add_argument(
-        "--prebuilt", action="store_true", help=f"for all users of this installation, into {PREBUILT}"
+        "--prebuilt",
+        action="store_true",
+        help=f"for all users of this installation, and for x86-64-v2, v3 and v4, into {PREBUILT}",
     )
-    prebuilt = parser.parse_args().prebuilt
+    prebuilt, levels = parser.parse_args().prebuilt, [host_level()]
     if prebuilt:
         os.umask(0o022)
         try:
@@ -35,19 +27,26 @@ def main() -> None:
         except OSError as error:
             parser.error(f"cannot write {PREBUILT} ({error.strerror}). Leave out --prebuilt.")
         os.environ["QMRIFIT_CACHE_DIR"] = str(PREBUILT)
+        levels = list(X86_LEVELS) if host_level().startswith("x86-64") else levels
     folder = cache_folder()
     if prebuilt and folder != PREBUILT:
         parser.error(f"{PREBUILT} must be yours, and writable by you alone. Or leave out --prebuilt.")
     if folder is None:
         parser.error("there is no private folder to keep them in. Name one in QMRIFIT_CACHE_DIR.")
-    failures = _Failures()
-    failures.setLevel(logging.WARNING)
-    logging.getLogger("qmrifit").addHandler(failures)
-    # Each thread waits for a compiler process of its own.
-    with ThreadPoolExecutor(allowed_cores()) as pool:
-        kernels = list(pool.map(load, kernel_names()))
-    if failures.count:
-        parser.exit(1, f"{failures.count} of {len(kernels)} kernels could not be kept.\n")
+    kernels = all_kernels()
+    builds = {(kernel, level): kernel.build(level, allowed_cores()) for kernel in kernels for level in levels}
+    faults = {}
+    for (kernel, level), build in builds.items():
+        try:
+            build.result()
+        except CompileError as error:
+            faults[kernel.name] = str(error)
+            continue
+        if not any(read_object(place / kernel.file_name(level)) for place in (folder, PREBUILT)):
+            faults[kernel.name] = f"{folder} cannot be written"
+    if faults:
+        causes = "".join(f"{name}: {cause}\n" for name, cause in faults.items())
+        parser.exit(1, f"{causes}{len(faults)} of {len(kernels)} kernels could not be kept.\n")
     print(f"{len(kernels)} kernels are ready in {folder}.")
 
 

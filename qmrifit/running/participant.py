@@ -11,7 +11,6 @@ from qmrifit.bids.dataset import RAW
 from qmrifit.derivatives import layout, leftovers, records
 from qmrifit.derivatives.links import link_into_raw, tidy_links
 from qmrifit.derivatives.outputs import write_outputs
-from qmrifit.engine import native
 from qmrifit.engine.resources import allowed_cores, allowed_memory_mb
 from qmrifit.engine.threads import Threads
 from qmrifit.errors import CollectionError
@@ -19,6 +18,7 @@ from qmrifit.images.volume import Storage
 from qmrifit.methods.registry import METHODS, resolve_method
 from qmrifit.options import Options
 from qmrifit.report.methods_text import write_methods_text
+from qmrifit.running.compiling import order_kernels
 from qmrifit.running.freshness import examine
 from qmrifit.running.journal import Journal
 from qmrifit.toolkit.inputs import Inputs
@@ -99,6 +99,7 @@ class _Runner:
             self.warn(warning)
         for problem in self.plan.problems:
             self.fail(problem)
+        order_kernels(self.plan.jobs, self.options, self.threads.count)
         for job in self.plan.jobs:
             self.progress(job.label, 0.0)
             self._attempt(job)
@@ -203,8 +204,6 @@ class _Runner:
         self, job: Job, checksums: dict[str, str], fingerprint: str, advance: Callable[[float], None]
     ) -> records.Record:
         with Storage(self.budget, layout.scratch_folder(self.out_dir, self.options)) as storage:
-            kernels = (*METHODS[job.method].kernels, "voxel_loop", *["air"] * (self.options.mask == "auto"))
-            self.threads.each(native.load, kernels)
             inputs = Inputs(job, self.roots, storage, self.threads, job.notes.copy())
             workspace: Workspace[object] = Workspace(inputs, self.options, storage, advance)
             transforms = {}

@@ -1,6 +1,6 @@
 """Checks the arguments of the functions on arrays, and runs a model over them on all allowed cores."""
 
-from collections.abc import Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -51,10 +51,14 @@ def sorted_by(
 
 
 def apply(
-    model: VoxelModel, rows: Sequence[Any], fixed: Sequence[Any], mask: ArrayLike | None, names: Sequence[str]
+    model: VoxelModel,
+    rows: Sequence[Any],
+    known: Mapping[str, Any],
+    mask: ArrayLike | None,
+    names: Sequence[str],
 ) -> Maps:
     shape = np.shape(rows[0])
-    flat = [np.broadcast_to(row, shape).reshape(-1) for row in (*rows, *fixed)]
+    flat = [np.broadcast_to(row, shape).reshape(-1) for row in (*rows, *model.known_rows(known))]
     inside = np.flatnonzero(np.broadcast_to(True if mask is None else mask, shape))
     maps = {
         name: np.zeros(flat[0].size, np.uint8 if name == "status" else np.float32)
@@ -66,7 +70,7 @@ def apply(
         values = np.array([row[indices] for row in flat], float)
         result = evaluate(model, values[: len(rows)], values[len(rows) :])
         for name, target in maps.items():
-            target[indices] = result.status if name == "status" else result.values[model.outputs.index(name)]
+            target[indices] = result.status if name == "status" else result[name]
 
     with Threads(allowed_cores()) as threads:
         threads.each(fit_batch, range(0, inside.size, _BATCH_VOXELS))

@@ -7,6 +7,8 @@ from typing import Any
 
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.grouping import FAMILIES, Naming
+from qmrifit.engine.kernel import Kernel
+from qmrifit.engine.voxel_loop import VoxelKernel
 from qmrifit.errors import UsageError
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.session import Session
@@ -82,7 +84,7 @@ class Method:
     fit: Callable[[Workspace[Any]], Mapping[str, Any]]
     settings: tuple[Setting, ...] = ()
     # The kernels that it always runs, so that a first run can compile them side by side.
-    kernels: tuple[str, ...] = ()
+    kernels: tuple[Kernel | VoxelKernel, ...] = ()
     # A method whose --option settings apply to this one too.
     parent: str = ""
     # A method whose collections it takes over where their metadata call for it. --method of that chooses it.

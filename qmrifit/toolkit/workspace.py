@@ -10,7 +10,7 @@ from qmrifit.engine.voxels import VoxelModel, evaluate
 from qmrifit.errors import CollectionError
 from qmrifit.images.mask import Air, find_air, mask_slab, representative
 from qmrifit.images.resample import resample
-from qmrifit.images.volume import Formula, Storage, Stored, Volume, finite
+from qmrifit.images.volume import Constant, Formula, Storage, Stored, Volume, finite
 from qmrifit.options import Options
 from qmrifit.toolkit.clipping import flag_clipped
 from qmrifit.toolkit.fitted import Content, Fitted
@@ -122,17 +122,20 @@ class Workspace(Generic[Protocol]):
         self,
         model: VoxelModel,
         signals: Sequence[Volume],
-        fixed: Sequence[Volume] = (),
+        known: Mapping[str, Any] | None = None,
         axis: Axis | None = None,
-        fixed_errors: Sequence[Volume] = (),
+        known_errors: Mapping[str, Volume] | None = None,
         keep: Sequence[str] = (),
         assess: bool = True,
     ) -> Maps:
         """Fit every voxel of the mask. Returns the status, and the model's outputs that are planned or in
         `keep`.
 
+        `known` has a volume for each of the kernel's known values, `known_errors` the errors of some.
         `assess` is off for a job's second fit, which the report does not judge it by.
         """
+        fixed = model.known_rows(known or {})
+        fixed_errors = model.known_rows(known_errors, absent=Constant(self.grid, 0)) if known_errors else []
         keys = {output.key for output in self.job.outputs} | set(keep)
         rician = bool(self.settings.get("rician"))
         errors = any(f"{name}:stderr" in keys for name in model.outputs)
@@ -163,7 +166,7 @@ class Workspace(Generic[Protocol]):
                     _gather(signals, *slab, indices),
                     _gather(fixed, *slab, indices),
                     noise=noise or 0.0,
-                    fixed_errors=_gather(fixed_errors, *slab, indices) if errors and fixed_errors else None,
+                    known_errors=_gather(fixed_errors, *slab, indices) if errors and fixed_errors else None,
                     residuals="rmse" in rows,
                     errors=errors,
                     rician=rician,

@@ -7,8 +7,11 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares, nnls
 
 from qmrifit import fit
-from qmrifit.engine import native
-from qmrifit.methods.t2.cpmg import echo_trains
+from qmrifit.engine.dialect import Doubles, declared
+from qmrifit.engine.kernel import Kernel
+from qmrifit.engine.layout import count_cells, place_cells
+from qmrifit.engine.nnls import Nnls, nnls_sizes, solve_nnls
+from qmrifit.methods.t2.epg_kernel import echo_trains
 
 VOXELS = 150
 FLIPS, TRS = np.array([2, 6, 12, 25]), np.array([0.01, 0.01, 0.015, 0.02])
@@ -96,6 +99,21 @@ def test_error_is_within_2_percent_of_converged_least_squares(name):
     assert np.median(np.abs(found / theirs - 1)) < 1e-3
 
 
+@declared
+class NnlsProblem:
+    gram: Doubles
+    ridge: float
+    room: Nnls
+    converged: Doubles
+
+
+def solve_problem(problem: NnlsProblem):
+    problem.converged[0] = solve_nnls(problem.gram, problem.ridge, problem.room)
+
+
+NNLS = Kernel("test_nnls", solve_problem, width=1)
+
+
 @given(
     st.integers(0, 2**32),
     st.integers(2, 48),
@@ -112,9 +130,12 @@ def test_nnls_agrees_with_scipy(seed, rows, columns, ridge, decays):
     stacked, padded = np.vstack([matrix, np.sqrt(ridge) * np.eye(columns)]), np.r_[y, np.zeros(columns)]
     expected, residual = nnls(stacked, padded, maxiter=10000)
     # Any feasible start must lead to the same solution.
-    x, state = random.random(columns) * (random.random(columns) < 0.3), np.array([ridge, 0])
-    native.call("nnls", matrix.T @ matrix, matrix.T @ y, state, x, np.empty(columns * (columns + 4)))
-    assert state[1] == 1
+    sizes, converged = nnls_sizes(columns), np.zeros(1)
+    room = place_cells(Nnls, sizes, np.zeros(count_cells(Nnls, sizes)))
+    x = room.x
+    x[:], room.target[:] = random.random(columns) * (random.random(columns) < 0.3), matrix.T @ y
+    NNLS(NnlsProblem(gram=matrix.T @ matrix, ridge=ridge, room=room, converged=converged))
+    assert converged[0] == 1
     assert x.min() >= 0
     assert np.linalg.norm(stacked @ x - padded) == pytest.approx(residual, rel=1e-6, abs=1e-6)
     if ridge:

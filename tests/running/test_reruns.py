@@ -14,7 +14,6 @@ from helpers import digest, edit_image, edit_sidecar, find, fit, refusal, sideca
 
 import qmrifit
 from qmrifit.derivatives import outputs, records
-from qmrifit.engine import native
 from qmrifit.engine.cache import cache_folder
 from qmrifit.simulate import Scanner
 
@@ -180,10 +179,10 @@ def test_no_home_and_no_network(small, raw, out, tmp_path):
     words = [sys.executable, "-c", GUARDED, raw, out, "participant", "--mask", "none"]
     done = subprocess.run(words, env={"TMPDIR": str(tmp_path / "tmp")}, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stderr.count("Compiling") == 2
+    assert done.stderr.count("Compiling") == 1
     cache = tmp_path / "tmp" / f"qmrifit-{os.getuid()}"
     assert cache.stat().st_mode & 0o077 == 0
-    assert {path.name.partition("-")[0] for path in cache.glob("*.o")} == {"ratio", "voxel_loop"}
+    assert {path.name.partition("-")[0] for path in cache.glob("*.o")} == {"ratio"}
 
 
 def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
@@ -192,13 +191,6 @@ def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
     monkeypatch.setenv("QMRIFIT_CACHE_DIR", str(tmp_path / "open"))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "own"))
     assert cache_folder.__wrapped__() == Path(tmp_path / "own" / "qmrifit")
-
-
-def test_every_kernel_is_kept_as_object_code():
-    """A kernel that needs numba's runtime would work, but be compiled again in every run."""
-    for name in native.kernel_names():
-        native.load(name)
-        assert type(native._loaded[name][1]).__name__ == "ExecutionEngine", name
 
 
 def test_a_collection_that_fails_renames_no_other(small, raw, out):

@@ -1,21 +1,42 @@
-"""A scaled ratio of two images, offset + gain * S1 / S0, for MTR and RB1COR; or offset + gain * |S0|.
+"""A map that is a line in the ratio of two images, as MTR and RB1COR are, or in the size of one."""
 
-Tables: offset, gain and the bounds of the result. Output: the result.
-"""
+import math
 
-from qmrifit.engine.driver import voxel_driver
-from qmrifit.engine.jit import Array, copy, jit, table
+from qmrifit.engine.dialect import Cells, LaneArray, Lanes, Nothing, Range, Status, declared, jit, where
 from qmrifit.engine.status import AT_BOUND, FITTED, NO_SIGNAL
+from qmrifit.engine.voxel_loop import VoxelKernel
+from qmrifit.engine.voxels import VoxelModel
+
+
+@declared
+class Line:
+    offset: float
+    gain: float
+    possible: Range
+
+
+class Maps(Cells):
+    value: Lanes
 
 
 @jit
-def _fit(y: Array, _fixed: Array, tables: Array, _work: Array, out: Array, curve: Array) -> int:
-    line = table(tables, 0)
-    if y.size == 2 and not (y[0] > 0.0 and y[1] > 0.0):
-        return NO_SIGNAL
-    out[0] = line[0] + line[1] * (y[1] / y[0] if y.size == 2 else abs(y[0]))
-    copy(y, curve)
-    return FITTED if line[2] < out[0] < line[3] else AT_BOUND
+def formula(y: LaneArray, _known: Nothing, line: Line, _work: Nothing, out: Maps) -> Status:
+    is_pair, reference, image = y.size == 2, y[0], y[y.size - 1]
+    out.value = line.offset + line.gain * where(is_pair, image / reference, abs(image))
+    inside = (out.value > line.possible.low) & (out.value < line.possible.high)
+    return where(is_pair & ~((reference > 0.0) & (image > 0.0)), NO_SIGNAL, where(inside, FITTED, AT_BOUND))
 
 
-entry = voxel_driver(_fit)
+RATIO = VoxelKernel.closed_form("ratio", formula, normalised=False)
+
+
+def ratio_model(key: str, offset: float, gain: float, low: float = 0, high: float = math.inf) -> VoxelModel:
+    """offset + gain * image / reference. Takes the reference first."""
+    line = Line(offset=offset, gain=gain, possible=Range(low=low, high=high))
+    return VoxelModel(RATIO, line, parameters=2, renamed={"value": key})
+
+
+def scale_model(key: str, offset: float, gain: float) -> VoxelModel:
+    """offset + gain * |image|, which must be positive."""
+    line = Line(offset=offset, gain=gain, possible=Range(low=0, high=math.inf))
+    return VoxelModel(RATIO, line, parameters=1, renamed={"value": key}, signed=True)

@@ -1,7 +1,6 @@
 """What MP2RAGE and SA2RAGE share: the timing of two readout blocks after one preparation, and its signals."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +9,6 @@ import numpy as np
 from qmrifit.bids import clues, units
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.fields import as_number, typed
-from qmrifit.engine.voxels import VoxelModel
-from qmrifit.toolkit.declaration import RATE_BOUNDS
 
 
 @dataclass(frozen=True)
@@ -193,56 +190,3 @@ def block_signals(
         for (p, q), block in ((to_first, first), (to_second, second))
     )
     return first_signal, second_signal
-
-
-def _main_fall(ratio: np.ndarray) -> tuple[int, int]:
-    """The ends of the stretch that falls furthest. Where T1 is near TR, the ratio may ripple before it."""
-    breaks = np.flatnonzero((np.diff(ratio) > 1e-7) | (ratio[1:] < -1e3))
-    starts, stops = np.r_[0, breaks + 1], np.r_[breaks, ratio.size - 1]
-    best = np.argmax(np.arctan(ratio[starts]) - np.arctan(ratio[stops]))
-    return int(starts[best]), int(stops[best])
-
-
-def ratio_model(
-    signals: tuple[np.ndarray, np.ndarray],
-    rows: np.ndarray,
-    log_columns: np.ndarray,
-    outputs: tuple[str, ...],
-    largest_ratio: float = math.inf,
-    echo_times: Sequence[float] = (0.0,),
-    first_echo_time: float = 0.0,
-) -> VoxelModel:
-    """Inverts signals tabulated over a known value (rows) and the unknown (columns), where their
-    ratio falls.
-    """
-    first, second = signals
-    ratio = np.where(second > 0, first / np.where(second > 0, second, 1), -1e30)
-    axes = (
-        rows[0],
-        rows[1] - rows[0],
-        log_columns[0],
-        log_columns[1] - log_columns[0],
-        log_columns.size,
-        largest_ratio,
-        first_echo_time,
-    )
-    tables = (
-        axes,
-        ratio,
-        [_main_fall(row) for row in ratio],
-        np.hypot(first, second),
-        echo_times,
-        (0, len(echo_times)),
-        RATE_BOUNDS,
-    )
-    # The blocks' phases agree only in theory, so their mismatch is not taken as a measure of noise.
-    return VoxelModel("two_block", tables, outputs, parameters=4 + (len(echo_times) > 1), signed=True)
-
-
-def cartesian(rows: np.ndarray) -> np.ndarray:
-    """From magnitudes 1 and 2, their phase difference and any later echoes, to the kernel's signals."""
-    signals = np.empty((len(rows) + 1, rows.shape[1]), np.float32)
-    np.multiply(rows[0], np.cos(rows[2]), out=signals[0])
-    np.multiply(rows[0], np.sin(rows[2]), out=signals[1])
-    signals[2], signals[3], signals[4:] = np.where(rows[:2].min(axis=0) < 0, np.nan, rows[1]), 0, rows[3:]
-    return signals

@@ -136,7 +136,7 @@ def fit_series(
     return workspace.fit(
         model(tensors[:, chosen], used[:, chosen]),
         [volumes[volume] for volume in chosen],
-        [_SliceNumber(workspace.grid)] * by_slice,
+        {"block": [_SliceNumber(workspace.grid)] * by_slice},
         None if by_slice else Axis("b (s/mm²)", b[0, chosen].tolist()),
         keep=keep,
     )

@@ -10,10 +10,10 @@ import numpy as np
 
 from qmrifit.bids.gradients import B_UNIT, B_ZERO, b_values, is_linear
 from qmrifit.engine.voxels import VoxelModel
+from qmrifit.methods.diffusion.tensor_kernel import TENSOR, Protocol
 from qmrifit.notes import Notes
 
 COLOURS = ("red", "green", "blue")
-OUTPUTS = ("FA", "ADC", "S0map", *COLOURS, "microFA")
 # The six elements of a symmetric tensor. With these factors, the dot product of two is their contraction.
 ROWS, COLUMNS = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)
 _FACTORS = np.sqrt([1, 1, 1, 2, 2, 2])
@@ -105,8 +105,8 @@ def low_b(tensors: np.ndarray, max_b: float, notes: Notes) -> np.ndarray:
 def model(tensors: np.ndarray, used: np.ndarray, order: int, rotation: np.ndarray) -> VoxelModel:
     """`rotation` takes the tensors' axes to those of the colours."""
     design = _design(tensors, used, order, b_values(tensors)[used].max())
-    size = design.basis.shape[1]
-    tables = (design.basis, design.ranks, design.readout, used, rotation)
-    return VoxelModel(
-        "tensor", tables, OUTPUTS, parameters=int(design.ranks.max()), work=size * (size + 1) + 9
+    protocol = Protocol(
+        basis=design.basis, ranks=design.ranks, readout=design.readout, used=used, rotation=rotation
     )
+    sizes = {"coefficients": design.basis.shape[1], "block": int(len(tensors) > 1)}
+    return VoxelModel(TENSOR, protocol, parameters=int(design.ranks.max()), sizes=sizes)

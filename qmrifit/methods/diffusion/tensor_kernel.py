@@ -1,25 +1,92 @@
-"""DTI and QTI: ln S = ln S0 - B:D [+ (B x B):C / 2], by least squares weighted with the squared signal.
-
-Tables, one block for each encoding of a slice: an orthonormal basis of the design (size x n), its rank,
-and the readout (9 x size) from coefficients to ln S0, xx, yy, zz, xy, xz, yz of D, and the covariance's
-shares of <tr(D D)> and <tr(D)^2>; and 1 for each signal that is used. Then the rotation into the
-colours' axes. Fixed: the block's number from 1, if there are several.
-Outputs: FA, MD, S0, three colours, microscopic FA.
-"""
+"""DTI and QTI: ln S = ln S0 - B:D [+ (B x B):C / 2], by least squares weighted with the squared signal."""
 
 import math
 
-from qmrifit.engine.driver import voxel_driver
-from qmrifit.engine.jit import Array, clip, dot, fill, inline, jit, part, table
+from qmrifit.engine.dialect import (
+    Amplitude,
+    Cells,
+    Doubles,
+    Integers,
+    LaneArray,
+    Lanes,
+    PerParameterPair,
+    PerSignal,
+    Status,
+    clip,
+    declared,
+    dot,
+    fill,
+    inline,
+    jit,
+    part,
+)
 from qmrifit.engine.status import AT_BOUND, FITTED, NO_SIGNAL, NOT_CONVERGED
+from qmrifit.engine.voxel_loop import VoxelKernel
 
-_READOUT = 9
 # Less attenuation than this over the whole series is rounding.
 _NO_DECAY = 1e-6
 
 
+@declared
+class Protocol:
+    """Each table but the last has a block for each encoding that a slice may have."""
+
+    # An orthonormal basis of the design, by coefficient and signal.
+    basis: Doubles
+    ranks: Integers
+    # From the coefficients to `Moments`, in their order.
+    readout: Doubles
+    # 1 for each signal that is used.
+    used: Doubles
+    # Into the colours' axes.
+    rotation: Doubles
+
+
+class Known(Cells):
+    # The slice's block, counted from 1; empty if there is only one.
+    block: LaneArray
+
+
+class Parameters(Cells):
+    coefficients: LaneArray
+
+
+class Moments(Cells):
+    log_s0: Lanes
+    xx: Lanes
+    yy: Lanes
+    zz: Lanes
+    xy: Lanes
+    xz: Lanes
+    yz: Lanes
+    # The covariance's shares of <tr(D D)> and of <tr(D)^2>.
+    in_squares: Lanes
+    in_trace: Lanes
+
+
+class Work(Cells):
+    # The largest signal that is used, which the logarithms refer to.
+    peak: Lanes
+    measured: PerSignal
+    logs: PerSignal
+    weights: PerSignal
+    weighted: PerSignal
+    normal: PerParameterPair
+    moments: Moments
+
+
+class Maps(Cells):
+    FA: Lanes
+    ADC: Lanes
+    S0map: Amplitude
+    red: Lanes
+    green: Lanes
+    blue: Lanes
+    microFA: Lanes
+
+
 @jit
-def _combine(basis: Array, coefficients: Array, target: Array) -> None:
+def _combine(basis: LaneArray, coefficients: LaneArray, target: LaneArray) -> None:
     fill(target, 0.0)
     for j in range(coefficients.size):
         column, coefficient = part(basis, j * target.size, target.size), coefficients[j]
@@ -28,7 +95,7 @@ def _combine(basis: Array, coefficients: Array, target: Array) -> None:
 
 
 @inline
-def _solve(matrix: Array, vector: Array) -> bool:
+def _solve(matrix: LaneArray, vector: LaneArray) -> bool:
     """By Cholesky, in place, from the lower triangle."""
     size = vector.size
     for j in range(size):
@@ -51,10 +118,10 @@ def _solve(matrix: Array, vector: Array) -> bool:
 
 
 @inline
-def _eigenvalues(d: Array) -> tuple[float, float, float]:
+def _eigenvalues(d: Moments) -> tuple[float, float, float]:
     """Falling, from the trigonometric solution of the cubic."""
-    mean = (d[0] + d[1] + d[2]) / 3.0
-    xx, yy, zz, xy, xz, yz = d[0] - mean, d[1] - mean, d[2] - mean, d[3], d[4], d[5]
+    mean = (d.xx + d.yy + d.zz) / 3.0
+    xx, yy, zz, xy, xz, yz = d.xx - mean, d.yy - mean, d.zz - mean, d.xy, d.xz, d.yz
     radius = math.sqrt((xx * xx + yy * yy + zz * zz + 2.0 * (xy * xy + xz * xz + yz * yz)) / 6.0)
     determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
     angle = math.acos(clip(determinant / (2.0 * radius * radius * radius), -1.0, 1.0)) / 3.0
@@ -64,9 +131,9 @@ def _eigenvalues(d: Array) -> tuple[float, float, float]:
 
 
 @inline
-def _direction(d: Array, value: float) -> tuple[float, float, float]:
+def _direction(d: Moments, value: float) -> tuple[float, float, float]:
     """Every column of the adjugate of D - value I lies along the eigenvector: take the longest."""
-    xx, yy, zz, xy, xz, yz = d[0] - value, d[1] - value, d[2] - value, d[3], d[4], d[5]
+    xx, yy, zz, xy, xz, yz = d.xx - value, d.yy - value, d.zz - value, d.xy, d.xz, d.yz
     a, b, c = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy
     ab, ac, bc = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
     x, y, z = ac, bc, c
@@ -79,39 +146,42 @@ def _direction(d: Array, value: float) -> tuple[float, float, float]:
 
 
 @inline
-def _describe(moments: Array, rotation: Array, out: Array) -> int:
-    d = part(moments, 1, 6)
-    high, middle, low = _eigenvalues(d)
-    trace, squares = high + middle + low, high * high + middle * middle + low * low
-    if not trace > 0.0:
-        return AT_BOUND
-    whole = squares + moments[7]
-    micro = 1.5 - 0.5 * (trace * trace + moments[8]) / whole if whole > 0.0 else 0.0
-    # Noise can make an eigenvalue negative, which no diffusion does.
-    middle, low = max(middle, 0.0), max(low, 0.0)
-    trace, squares = high + middle + low, high * high + middle * middle + low * low
-    anisotropy = math.sqrt(clip(1.5 - 0.5 * trace * trace / squares, 0.0, 1.0))
-    out[0], out[1], out[6] = anisotropy, trace / 3.0, math.sqrt(clip(micro, 0.0, 1.0))
-    x, y, z = _direction(d, high)
-    for k in range(3):
-        out[3 + k] = anisotropy * abs(rotation[3 * k] * x + rotation[3 * k + 1] * y + rotation[3 * k + 2] * z)
-    return FITTED
+def block_of(known: Known, protocol: Protocol) -> int:
+    return int(clip(known.block[0] - 1.0, 0.0, protocol.ranks.size - 1.0)) if known.block.size else 0
+
+
+@inline
+def _own(table: Doubles, block: int, protocol: Protocol) -> Doubles:
+    size = table.size // protocol.ranks.size
+    return part(table, block * size, size)
 
 
 @jit
-def _fit(y: Array, fixed: Array, tables: Array, work: Array, out: Array, curve: Array) -> int:
-    n, ranks = y.size, table(tables, 1)
-    block = int(clip(fixed[0] - 1.0, 0.0, ranks.size - 1.0)) if fixed.size else 0
-    size, rank = table(tables, 0).size // (n * ranks.size), int(ranks[block])
-    basis = part(table(tables, 0), block * size * n, size * n)
-    readout = part(table(tables, 2), block * size * _READOUT, size * _READOUT)
-    used = part(table(tables, 3), block * n, n)
-    logs, weights, weighted = part(work, 0, n), part(work, n, n), part(work, 2 * n, n)
-    moments, coefficients = part(work, 3 * n, _READOUT), part(work, 3 * n + _READOUT, rank)
-    normal = part(work, 3 * n + _READOUT + rank, rank * rank)
+def signal(at: Parameters, known: Known, protocol: Protocol, work: Work, curve: LaneArray) -> None:
+    block = block_of(known, protocol)
+    used = _own(protocol.used, block, protocol)
+    _combine(_own(protocol.basis, block, protocol), part(at.coefficients, 0, protocol.ranks[block]), curve)
+    for i in range(curve.size):
+        curve[i] = work.peak * math.exp(curve[i]) if used[i] > 0.0 else work.measured[i]
 
+
+@jit
+def estimate(y: LaneArray, known: Known, protocol: Protocol, work: Work, found: Parameters) -> Status:
+    n, block = y.size, block_of(known, protocol)
+    basis, used, rank = (
+        _own(protocol.basis, block, protocol),
+        _own(protocol.used, block, protocol),
+        protocol.ranks[block],
+    )
+    logs, weights, weighted, coefficients = (
+        work.logs,
+        work.weights,
+        work.weighted,
+        part(found.coefficients, 0, rank),
+    )
     least, peak, balance = math.inf, 0.0, 0.0
     for i in range(n):
+        work.measured[i] = y[i]
         balance += used[i] if y[i] > 0.0 else -used[i]
         if y[i] > 0.0 and used[i] > 0.0:
             least, peak = min(least, y[i]), max(peak, y[i])
@@ -119,6 +189,7 @@ def _fit(y: Array, fixed: Array, tables: Array, work: Array, out: Array, curve: 
         return NO_SIGNAL
     if peak - least < _NO_DECAY * peak:
         return AT_BOUND
+    work.peak = peak
     # A signal that has died has no logarithm: it counts as the least that the voxel has shown.
     for i in range(n):
         logs[i] = math.log(max(y[i], least) / peak)
@@ -135,17 +206,48 @@ def _fit(y: Array, fixed: Array, tables: Array, work: Array, out: Array, curve: 
             weighted[i] = weights[i] * column[i]
         coefficients[j] = dot(weighted, logs)
         for k in range(j + 1):
-            normal[j * rank + k] = dot(weighted, part(basis, k * n, n))
-    if not _solve(normal, coefficients):
-        return NOT_CONVERGED
-
-    _combine(basis, coefficients, curve)
-    for i in range(n):
-        curve[i] = peak * math.exp(curve[i]) if used[i] > 0.0 else y[i]
-    for k in range(_READOUT):
-        moments[k] = dot(coefficients, part(readout, k * size, rank))
-    out[2] = peak * math.exp(moments[0])
-    return _describe(moments, table(tables, 4), out)
+            work.normal[j * rank + k] = dot(weighted, part(basis, k * n, n))
+    return FITTED if _solve(work.normal, coefficients) else NOT_CONVERGED
 
 
-entry = voxel_driver(_fit)
+@jit
+def read_out(at: Parameters, known: Known, protocol: Protocol, values: LaneArray) -> None:
+    """The first rows of the readout."""
+    block, size = block_of(known, protocol), at.coefficients.size
+    readout, coefficients = (
+        _own(protocol.readout, block, protocol),
+        part(at.coefficients, 0, protocol.ranks[block]),
+    )
+    for k in range(values.size):
+        values[k] = dot(coefficients, part(readout, k * size, size))
+
+
+@inline
+def _along(axis: Doubles, x: float, y: float, z: float) -> float:
+    return abs(axis[0] * x + axis[1] * y + axis[2] * z)
+
+
+@jit
+def derive(at: Parameters, known: Known, protocol: Protocol, work: Work, out: Maps) -> Status:
+    d = work.moments
+    read_out(at, known, protocol, d.flat)
+    high, middle, low = _eigenvalues(d)
+    trace, squares = high + middle + low, high * high + middle * middle + low * low
+    if not trace > 0.0:
+        return AT_BOUND
+    whole = squares + d.in_squares
+    micro = 1.5 - 0.5 * (trace * trace + d.in_trace) / whole if whole > 0.0 else 0.0
+    # Noise can make an eigenvalue negative, which no diffusion does.
+    middle, low = max(middle, 0.0), max(low, 0.0)
+    trace, squares = high + middle + low, high * high + middle * middle + low * low
+    out.FA = math.sqrt(clip(1.5 - 0.5 * trace * trace / squares, 0.0, 1.0))
+    out.ADC, out.microFA = trace / 3.0, math.sqrt(clip(micro, 0.0, 1.0))
+    out.S0map = work.peak * math.exp(d.log_s0)
+    x, y, z = _direction(d, high)
+    out.red = out.FA * _along(part(protocol.rotation, 0, 3), x, y, z)
+    out.green = out.FA * _along(part(protocol.rotation, 3, 3), x, y, z)
+    out.blue = out.FA * _along(part(protocol.rotation, 6, 3), x, y, z)
+    return FITTED
+
+
+TENSOR = VoxelKernel("tensor", estimate, signal, derive, lanes=False)

@@ -10,9 +10,9 @@ import numpy as np
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.grouping import Naming
-from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.unwrapping import unwrap_volume
 from qmrifit.images.volume import Constant, Formula, Volume, finite
+from qmrifit.methods.fields.phase_slope_kernel import PHASE_SLOPE, model
 from qmrifit.notes import Notes
 from qmrifit.toolkit.declaration import Method, Stage
 from qmrifit.toolkit.job import Job, Output
@@ -46,13 +46,6 @@ _NONLINEAR_RADIANS = 0.1
 @dataclass(frozen=True)
 class Protocol:
     echo_times: list[float]
-
-
-def model(echo_times: Sequence[float]) -> VoxelModel:
-    """Takes the magnitudes, the phases, and the unwrapped advance from the first phase to the second."""
-    return VoxelModel(
-        "phase_slope", [echo_times], ("fieldmap",), parameters=2 * len(echo_times) + 1, signed=True
-    )
 
 
 def is_bipolar(echoes: Sequence[np.ndarray], times: Sequence[float]) -> bool:
@@ -219,7 +212,7 @@ B0 = Method(
     "through the phases of all echoes",
     references=("Abdul-Rahman et al. 2007, Applied Optics 46:6623",),
     fit=fit,
-    kernels=("phase_slope",),
+    kernels=(PHASE_SLOPE,),
     limits="The median of each connected part is put within half a wrap of 0 Hz. The sign is the vendor's. "
     "Where three evenly spaced echoes show a bipolar readout's odd-even offset, the odd ones are used; "
     "otherwise it is not removed. Above 8.4 million voxels, small blocks are unwrapped in place of voxels.",

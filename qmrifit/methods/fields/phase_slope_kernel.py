@@ -1,37 +1,63 @@
 """The field from phase = p0 + 2 pi f TE, weighted by the squared magnitudes.
 
 Each echo is unwrapped towards the line that the echoes before it give.
-
-Signals: the magnitudes, the phases, and the unwrapped advance from the first phase to the second.
-Tables: echo times, in any order. Output: f in Hz.
 """
 
 import math
+from collections.abc import Sequence
 
-from qmrifit.engine.driver import voxel_driver
-from qmrifit.engine.jit import Array, copy, jit, table
+from qmrifit.engine.dialect import (
+    Cells,
+    Doubles,
+    LaneArray,
+    Lanes,
+    Nothing,
+    Status,
+    declared,
+    jit,
+    part,
+    where,
+)
 from qmrifit.engine.status import FITTED, NO_SIGNAL
+from qmrifit.engine.voxel_loop import VoxelKernel
+from qmrifit.engine.voxels import VoxelModel
+
+
+@declared
+class Protocol:
+    # In any order.
+    echo_times: Doubles
+
+
+class Maps(Cells):
+    fieldmap: Lanes
 
 
 @jit
-def _fit(y: Array, _fixed: Array, tables: Array, _work: Array, out: Array, curve: Array) -> int:
-    times = table(tables, 0)
-    n, turn = times.size, 2.0 * math.pi
-    if not (y[0] > 0.0 and y[1] > 0.0):
-        return NO_SIGNAL
-    slope, intercept = y[2 * n] / (times[1] - times[0]), y[n]
-    sw = st = stt = sp = stp = 0.0
-    for i in range(n):
-        time, weight = times[i] - times[0], y[i] * y[i]
-        phase = y[n + i] - turn * math.floor((y[n + i] - intercept - slope * time) / turn + 0.5)
-        sw, st, stt = sw + weight, st + weight * time, stt + weight * time * time
-        sp, stp = sp + weight * phase, stp + weight * time * phase
-        if i >= 1:
-            slope = (sw * stp - st * sp) / (sw * stt - st * st)
-            intercept = (sp - slope * st) / sw
-    out[0] = slope / turn
-    copy(y, curve)
-    return FITTED
+def formula(y: LaneArray, _known: Nothing, protocol: Protocol, _work: Nothing, out: Maps) -> Status:
+    times, n, turn = protocol.echo_times, protocol.echo_times.size, 2.0 * math.pi
+    magnitudes, phases, advance = part(y, 0, n), part(y, n, n), y[2 * n]
+    slope, mean_time, mean_phase = advance / (times[1] - times[0]), 0.0, phases[0]
+    # Running means and sums about them, which float32 holds better than plain sums.
+    total, spread, shared = 1.0, 0.0, 0.0
+    for i in range(1, n):
+        size = magnitudes[i] / magnitudes[0]
+        weight, later = size * size, times[i] - times[0] - mean_time
+        ahead = phases[i] - mean_phase
+        ahead -= turn * math.floor((ahead - slope * later) / turn + 0.5)
+        share = weight / (total + weight)
+        spread, shared = spread + total * share * later * later, shared + total * share * later * ahead
+        mean_time, mean_phase, total = mean_time + share * later, mean_phase + share * ahead, total + weight
+        slope = shared / spread
+    out.fieldmap = slope / turn
+    return where((magnitudes[0] > 0.0) & (magnitudes[1] > 0.0), FITTED, NO_SIGNAL)
 
 
-entry = voxel_driver(_fit)
+PHASE_SLOPE = VoxelKernel.closed_form("phase_slope", formula, normalised=False, has_errors=False)
+
+
+def model(echo_times: Sequence[float]) -> VoxelModel:
+    """Takes the magnitudes, the phases, and the unwrapped advance from the first phase to the second."""
+    return VoxelModel(
+        PHASE_SLOPE, Protocol(echo_times=echo_times), parameters=2 * len(echo_times) + 1, signed=True
+    )

@@ -1,12 +1,11 @@
 """RB1COR: the head coil's receive profile relative to the body coil's."""
 
-import math
-
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.smoothing import smooth
 from qmrifit.images.volume import Stored, finite
+from qmrifit.methods.common.ratio_kernel import RATIO, ratio_model
 from qmrifit.methods.common.transmit import smoothing_width
 from qmrifit.toolkit.declaration import AUTO, Method, Setting, Stage
 from qmrifit.toolkit.job import Job, Output
@@ -26,7 +25,7 @@ _OUTPUT = Output(
 
 def model() -> VoxelModel:
     """Takes the body coil's image, then the head coil's."""
-    return VoxelModel("ratio", [(0, 100, 0, math.inf)], ("RB1map",), parameters=2)
+    return ratio_model("RB1map", offset=0, gain=100)
 
 
 def plan(collection: Collection, session: Session) -> list[Job]:
@@ -67,7 +66,7 @@ RB1COR = Method(
     algorithm="the ratio of the smoothed head-coil and body-coil images",
     references=("Papp et al. 2016, doi:10.1002/mrm.26058",),
     fit=fit,
-    kernels=("ratio",),
+    kernels=(RATIO,),
     settings=(
         Setting(
             "smoothing",

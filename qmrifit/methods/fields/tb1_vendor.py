@@ -11,6 +11,7 @@ from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.volume import Formula
 from qmrifit.methods.common import transmit
+from qmrifit.methods.common.ratio_kernel import RATIO, scale_model
 from qmrifit.toolkit.declaration import Method, Stage
 from qmrifit.toolkit.job import Job
 from qmrifit.toolkit.session import Session, as_input
@@ -24,7 +25,7 @@ _PLAUSIBLE_MEDIAN = (40, 170)
 def model(method: str, flip: float) -> VoxelModel:
     zero, step = _ENCODINGS[method]
     gain = 100 * step / math.degrees(flip)
-    return VoxelModel("ratio", [(-zero * gain, gain, 0, math.inf)], ("TB1map",), parameters=1, signed=True)
+    return scale_model("TB1map", offset=-zero * gain, gain=gain)
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ TB1TFL = Method(
     algorithm="the scanner's flip-angle map divided by the nominal angle",
     references=("Chung et al. 2010, doi:10.1002/mrm.22423",),
     fit=fit,
-    kernels=("ratio",),
+    kernels=(RATIO,),
     settings=(transmit.SMOOTHING,),
     limits="A map whose median is outside 40 to 170 % is refused. A smaller mistake in FlipAngle, such as 90 "
     "where the pulse was 80, goes unnoticed and scales the whole map.",

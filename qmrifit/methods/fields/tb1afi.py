@@ -1,23 +1,17 @@
 """TB1AFI: B1+ from a steady state with two interleaved repetition times."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.grouping import Naming
-from qmrifit.engine.voxels import VoxelModel
 from qmrifit.methods.common import transmit
+from qmrifit.methods.fields.afi_kernel import AFI, model
 from qmrifit.toolkit.declaration import Method, Stage
 from qmrifit.toolkit.job import Job
 from qmrifit.toolkit.series import pair_parts
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
-
-
-def model(flip: float, trs: Sequence[float]) -> VoxelModel:
-    """Takes the image of the shorter TR first."""
-    return VoxelModel("afi", [(flip, trs[1] / trs[0])], ("TB1map",), parameters=2)
 
 
 @dataclass(frozen=True)
@@ -78,7 +72,7 @@ TB1AFI = Method(
     ),
     references=("Yarnykh 2007, doi:10.1002/mrm.21120",),
     fit=fit,
-    kernels=("afi",),
+    kernels=(AFI,),
     settings=(transmit.SMOOTHING,),
     limits="It assumes perfect spoiling, and repetition times well below T1. An actual angle above "
     "acos(-TR1/TR2), about 100°, reads too low.",

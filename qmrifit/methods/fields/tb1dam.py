@@ -9,30 +9,15 @@ import numpy as np
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.fields import as_number
 from qmrifit.bids.grouping import Naming
-from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.volume import Formula
 from qmrifit.methods.common import transmit
+from qmrifit.methods.fields.dam_kernel import DAM, largest_b1, model
 from qmrifit.toolkit.declaration import Method, Stage
 from qmrifit.toolkit.job import Job
 from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.series import pair_parts
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
-
-
-def largest_b1(flips: Sequence[float]) -> float:
-    """Up to where the magnitudes tell B1 from its mirror images."""
-    if len(set(flips)) == 2:
-        return min(3.0, math.pi / max(flips))
-    common = math.gcd(*(round(10 * math.degrees(flip)) for flip in flips)) / 10
-    return min(3.0, 90 / common)
-
-
-def model(flips: Sequence[float]) -> VoxelModel:
-    grid = np.linspace(0.05, largest_b1(flips) * (1 - 1e-6), 16 + round(24 * max(flips)))
-    curves = np.abs(np.sin(np.outer(grid, flips)))
-    tables = (flips, (0, len(flips)), grid, curves / np.linalg.norm(curves, axis=1, keepdims=True))
-    return VoxelModel("dam", tables, ("TB1map",), parameters=2)
 
 
 @dataclass(frozen=True)
@@ -88,7 +73,7 @@ TB1DAM = Method(
     algorithm="least squares on S = A |sin(B1 a)|",
     references=("Insko and Bolinger 1993, doi:10.1006/jmra.1993.1133",),
     fit=fit,
-    kernels=("dam",),
+    kernels=(DAM,),
     settings=(transmit.SMOOTHING,),
     limits="It assumes full relaxation: at 60° and 120°, B1 reads 3 % high when TR is three times T1. "
     "Slice profiles bias it. With two angles, the larger must stay below 180°.",

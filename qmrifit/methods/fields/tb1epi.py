@@ -13,10 +13,10 @@ from qmrifit.bids.fields import as_number
 from qmrifit.bids.grouping import Naming
 from qmrifit.bids.names import label_order
 from qmrifit.engine import status
-from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.unwarp import extended_field, shift_along
 from qmrifit.images.volume import Formula, Stored, Volume, finite
 from qmrifit.methods.common import transmit
+from qmrifit.methods.fields.stimulated_echo_kernel import STIMULATED_ECHO, model
 from qmrifit.toolkit.b0_choice import choose_field_map, field_in_hertz
 from qmrifit.toolkit.declaration import AUTO, Method, Setting, Stage
 from qmrifit.toolkit.job import Job, Source
@@ -24,14 +24,6 @@ from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.series import pair_parts
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
-
-
-def model(
-    flips: Sequence[float], mixing_time: float, t1: float = 1.192, largest_sd: float = 5.0
-) -> VoxelModel:
-    """Takes the spin echoes, then the stimulated echoes."""
-    tables = (flips, (math.exp(mixing_time / t1), min(5, len(flips)), largest_sd))
-    return VoxelModel("stimulated_echo", tables, ("TB1map", "SD"), parameters=len(flips) + 1)
 
 
 @dataclass(frozen=True)
@@ -170,7 +162,7 @@ TB1EPI = Method(
         "Lutti et al. 2010, Magnetic Resonance in Medicine 64:229",
     ),
     fit=fit,
-    kernels=("stimulated_echo",),
+    kernels=(STIMULATED_ECHO,),
     settings=(
         Setting(
             "t1",

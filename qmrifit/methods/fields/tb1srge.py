@@ -12,6 +12,7 @@ from qmrifit.errors import CollectionError
 from qmrifit.images.volume import Constant, Formula, Volume
 from qmrifit.methods.common import transmit, two_block
 from qmrifit.methods.common.b1_correction import voltage_ratio
+from qmrifit.methods.common.two_block_kernel import TWO_BLOCK, ratio_model
 from qmrifit.methods.t1 import mp2rage
 from qmrifit.methods.t1.mp2rage_images import Protocol as Mp2rageProtocol
 from qmrifit.methods.t1.mp2rage_images import read_blocks
@@ -37,8 +38,7 @@ def model(timing: two_block.Timing) -> VoxelModel:
     )
     b1 = np.exp(log_percent) / 100
     signals = two_block.block_signals(timing, t1[:, None], b1, -np.cos(b1 * np.pi / 2))
-    table = two_block.ratio_model(signals, t1, log_percent, ("TB1map", "inverse", "M0", "R2star", "T2star"))
-    return replace(table, prepare=two_block.cartesian)
+    return ratio_model(signals, t1, log_percent, "TB1map")
 
 
 @dataclass(frozen=True)
@@ -117,14 +117,14 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
         def iterate(*rows: np.ndarray) -> np.ndarray:
             values = np.full(rows[0].size, assumed, np.float32)
             for _ in range(_PASSES):
-                b1 = evaluate(own, np.array(rows[:3]), values[None]).values[:1] / 100
-                found = evaluate(other, np.array(rows[3:]), gain * b1).values[0]
+                b1 = evaluate(own, np.array(rows[:3]), {"row": values})["TB1map"] / 100
+                found = evaluate(other, np.array(rows[3:]), {"row": gain * b1})["T1map"]
                 values = np.where(found > 0, np.clip(found, *_T1_RANGE), assumed)
             return values
 
         t1 = Formula(iterate, *signals, *read_blocks(workspace, companion, _COMPANION).signals)
         workspace.notes.corrected("B1+ and the T1 of MP2RAGE were estimated together, in three passes.")
-    return transmit.finish(workspace, workspace.fit(own, signals, [t1]), magnitudes[1])
+    return transmit.finish(workspace, workspace.fit(own, signals, {"row": t1}), magnitudes[1])
 
 
 TB1SRGE = Method(
@@ -139,7 +139,7 @@ TB1SRGE = Method(
         "Marques and Gruetter 2013, doi:10.1371/journal.pone.0069294",
     ),
     fit=fit,
-    kernels=("two_block",),
+    kernels=(TWO_BLOCK,),
     settings=(
         Setting("t1", 1.5, "The assumed T1, in s.", limits=_T1_RANGE),
         Setting("iterate", True, "Take T1 from the session's MP2RAGE."),

@@ -24,19 +24,17 @@ from typing import NamedTuple
 
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.grouping import Naming
-from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.volume import Constant, Volume, scaled
 from qmrifit.methods.common.b1_correction import transmit_ratio
 from qmrifit.methods.mt import proton_density
 from qmrifit.methods.mt.mtr import protocol_difference, warn_if_swapped
+from qmrifit.methods.mt.mtsat_kernel import MTSAT, USUAL_C, model
 from qmrifit.methods.t1 import spoiling
 from qmrifit.toolkit.b1_choice import choose_b1
 from qmrifit.toolkit.declaration import (
     AUTO,
     NOISE,
-    RATE_BOUNDS,
     RICIAN,
-    T1_BOUNDS,
     Method,
     Setting,
     Stage,
@@ -49,26 +47,6 @@ from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
 
 CONTRASTS = ("PDw", "T1w", "MTw")
-_USUAL_C = {"helms": 0.4, "lipp": 1.2}
-
-
-def model(
-    contrasts: Sequence[str],
-    flips: Sequence[float],
-    trs: Sequence[float],
-    sizes: Sequence[int],
-    echo_times: Sequence[float],
-    mt_correction: str = "helms",
-    mt_c: float = 0.0,
-    correction: Sequence[float] = (),
-    amplitude: str = "M0map",
-) -> VoxelModel:
-    """Takes the echoes of `contrasts`, which are in the order PDw, T1w, MTw."""
-    groups = [contrasts.index(name) if name in contrasts else -1 for name in CONTRASTS]
-    law = (mt_correction == "lipp", mt_c or _USUAL_C[mt_correction])
-    tables = (echo_times, edges(sizes), RATE_BOUNDS, flips, trs, T1_BOUNDS, correction, groups, law)
-    outputs = ("T1map", "R1map", amplitude, "MTsat", "MTRmap", "R2starmap", "T2starmap")
-    return VoxelModel("mtsat", tables, outputs, parameters=len(sizes) + (max(sizes) > 1))
 
 
 @dataclass(frozen=True)
@@ -237,7 +215,7 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
     if pdw and mtw and mtw.flip <= pdw.flip and mtw.tr <= 1.02 * pdw.tr:
         warn_if_swapped(workspace, off=echoes["PDw"][0], on=echoes["MTw"][0])
     law = settings["mt_correction"]
-    c = _USUAL_C[law] if settings["mt_c"] == AUTO else settings["mt_c"]
+    c = USUAL_C[law] if settings["mt_c"] == AUTO else settings["mt_c"]
     if len(contrasts) == len(CONTRASTS) and "B1" in workspace.job.needs:
         workspace.notes.corrected(f"MTsat was corrected for B1+ by the {law.title()} model with C = {c:g}.")
     plain = [item for item in contrasts.values() if item.name != "MTw"]
@@ -256,10 +234,13 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
         correction=correction,
         amplitude="M0map" if workspace.job.method == "MTS" else "PDmap",
     )
-    fixed = [transmit_ratio(workspace), *(_sensitivity(workspace, name) for name in contrasts)]
+    known = {
+        "b1": transmit_ratio(workspace),
+        "sensitivity": [_sensitivity(workspace, name) for name in contrasts],
+    }
     axis = Axis("Echo time (s)", echo_times, [name for name in contrasts for _ in echoes[name]])
     signals = [volume for volumes in echoes.values() for volume in volumes]
-    maps = workspace.fit(voxel_model, signals, fixed, axis if len(signals) > len(contrasts) else None)
+    maps = workspace.fit(voxel_model, signals, known, axis if len(signals) > len(contrasts) else None)
     return proton_density.calibrate(workspace, maps) if "PDmap" in maps else maps
 
 
@@ -277,9 +258,9 @@ MTS = Method(
     algorithm=_ALGORITHM,
     references=("Helms et al. 2008, doi:10.1002/mrm.21732", "Helms 2021, doi:10.48550/arXiv.2104.14878"),
     fit=fit,
-    kernels=("mtsat",),
+    kernels=(MTSAT,),
     settings=(
-        Setting("mt_correction", "helms", "The model of how MTsat depends on B1.", tuple(_USUAL_C)),
+        Setting("mt_correction", "helms", "The model of how MTsat depends on B1.", tuple(USUAL_C)),
         Setting(
             "mt_c",
             AUTO,

@@ -6,6 +6,7 @@ from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.images.volume import Volume
+from qmrifit.methods.common.ratio_kernel import RATIO, ratio_model
 from qmrifit.toolkit.declaration import NOISE, Method, Stage, anatomical
 from qmrifit.toolkit.job import Job
 from qmrifit.toolkit.series import pair_parts
@@ -15,7 +16,7 @@ from qmrifit.toolkit.workspace import Maps, Workspace
 
 def model() -> VoxelModel:
     """Takes MT off, then MT on."""
-    return VoxelModel("ratio", [(100, -100, -100, 100)], ("MTRmap",), parameters=2)
+    return ratio_model("MTRmap", offset=100, gain=-100, low=-100, high=100)
 
 
 def protocol_difference(off: Member, on: Member) -> str | None:
@@ -69,7 +70,7 @@ MTR = Method(
     algorithm="100 (S_off - S_on) / S_off",
     references=("Wolff and Balaban 1989, Magnetic Resonance in Medicine 10:135",),
     fit=fit,
-    kernels=("ratio",),
+    kernels=(RATIO,),
     settings=(NOISE,),
     limits="MTR depends on T1, B1 and the protocol, and is not corrected for them.",
 )

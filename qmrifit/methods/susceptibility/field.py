@@ -104,7 +104,7 @@ def _fit_train(box: Box, scan: Echoes, order: Sequence[int], mask: np.ndarray, t
     def fit_batch(start: int) -> tuple[np.ndarray, ...]:
         batch = slice(start, start + _BATCH_VOXELS)
         sizes, angles = np.maximum(magnitudes[:, batch] / peak, 1e-9), phases[:, batch]
-        hertz = evaluate(model, np.vstack([sizes, angles, unwrapped[batch]])).values[0]
+        hertz = evaluate(model, np.vstack([sizes, angles, unwrapped[batch]]))["fieldmap"]
         energy = (sizes**2).sum(axis=0)
         weights, left = sizes**2 / energy, angles - 2 * math.pi * times * hertz
         agreement = np.hypot((weights * np.cos(left)).sum(axis=0), (weights * np.sin(left)).sum(axis=0))

@@ -12,6 +12,7 @@ from qmrifit.images.nifti import holds_complex
 from qmrifit.images.volume import Stored
 from qmrifit.methods.brain import needs as brain_needs
 from qmrifit.methods.common.vfa import spoiled_series
+from qmrifit.methods.fields.phase_slope_kernel import PHASE_SLOPE
 from qmrifit.methods.susceptibility import acquisition
 from qmrifit.methods.susceptibility.field import Echoes
 from qmrifit.methods.susceptibility.pipeline import Parameters, Unmappable, map_susceptibility
@@ -192,7 +193,7 @@ QSM = Method(
         "Bilgic et al. 2014, doi:10.1002/mrm.25029",
     ),
     fit=fit,
-    kernels=("phase_slope",),
+    kernels=(PHASE_SLOPE,),
     settings=(
         Setting(
             "sign",

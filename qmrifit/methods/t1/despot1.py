@@ -16,31 +16,18 @@ import numpy as np
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.fields import as_boolean
 from qmrifit.bids.grouping import Naming
-from qmrifit.engine.voxels import VoxelModel, evaluate
+from qmrifit.engine.voxels import evaluate
 from qmrifit.methods.common.b1_correction import transmit_ratio
 from qmrifit.methods.common.vfa import spoiled_series
 from qmrifit.methods.t1 import spoiling
+from qmrifit.methods.t1.spgr_kernel import SPGR, model
 from qmrifit.toolkit.b1_choice import choose_b1
-from qmrifit.toolkit.declaration import NOISE, RATE_BOUNDS, RICIAN, T1_BOUNDS, Method, Stage, anatomical
+from qmrifit.toolkit.declaration import NOISE, RICIAN, Method, Stage, anatomical
 from qmrifit.toolkit.job import Job
 from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.series import echo_groups, edges, pair_parts, per_group
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
-
-
-def model(
-    flips: Sequence[float],
-    trs: Sequence[float],
-    sizes: Sequence[int] = (),
-    echo_times: Sequence[float] = (),
-    correction: Sequence[float] = (),
-) -> VoxelModel:
-    """`sizes` counts the echoes at each flip angle."""
-    sizes = sizes or [1] * len(flips)
-    tables = (echo_times or [0.0] * sum(sizes), edges(sizes), RATE_BOUNDS, flips, trs, T1_BOUNDS, correction)
-    outputs = ("T1map", "R1map", "M0map", "R2starmap", "T2starmap")
-    return VoxelModel("spgr", tables, outputs, parameters=2 + (max(sizes) > 1))
 
 
 @dataclass(frozen=True)
@@ -103,7 +90,7 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
     workspace.set_mask(first_echoes)
 
     def apparent_t1(simulated: np.ndarray, b1: np.ndarray) -> np.ndarray:
-        return evaluate(model(flips, trs), simulated, b1[None]).values[0]
+        return evaluate(model(flips, trs), simulated, {"b1": b1})["T1map"]
 
     correction = spoiling.correction_for(workspace, protocol.spoiling, flips, trs, apparent_t1)
     degrees = np.repeat(np.degrees(flips), counts).round(6).tolist()
@@ -111,7 +98,7 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
     if max(counts) > 1:
         axis = Axis("Echo time (s)", protocol.echo_times, [f"{angle:g}°" for angle in degrees])
     voxel_model = model(flips, trs, counts, protocol.echo_times, correction)
-    return workspace.fit(voxel_model, signals, [transmit_ratio(workspace)], axis)
+    return workspace.fit(voxel_model, signals, {"b1": transmit_ratio(workspace)}, axis)
 
 
 DESPOT1 = Method(
@@ -124,7 +111,7 @@ DESPOT1 = Method(
     "where there are several echoes",
     references=("Deoni et al. 2003, doi:10.1002/mrm.10407",),
     fit=fit,
-    kernels=("spgr",),
+    kernels=(SPGR,),
     settings=(*spoiling.SETTINGS, NOISE, RICIAN),
     limits="An error of 5 % in B1 makes one of 10 % in T1. M0 includes the receive coil's profile and, with "
     "one echo, the T2* decay until that echo. The spoiling correction holds for T1 from 0.5 to 2 s, and "

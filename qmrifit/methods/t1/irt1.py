@@ -5,7 +5,6 @@
 a and b are free, so an imperfect inversion and a finite TR do no harm. Magnitudes get their sign back first.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +18,8 @@ from qmrifit.bids.fields import as_boolean, as_number
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel, evaluate
 from qmrifit.images.volume import Formula
-from qmrifit.toolkit.declaration import NOISE, T1_BOUNDS, Method, Setting, Stage, anatomical
+from qmrifit.methods.t1.inversion_kernel import INVERSION, model
+from qmrifit.toolkit.declaration import NOISE, Method, Setting, Stage, anatomical
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.series import Series, pair_parts
@@ -27,21 +27,6 @@ from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
 
 MAY_VARY = ("InversionTime", "RepetitionTime", "RepetitionTimePreparation")
-
-
-def model(inversion_times: Sequence[float], data: str = "magnitude") -> VoxelModel:
-    """Times in rising order. `data` is magnitude, signed, or complex (real parts, then imaginary parts)."""
-    delays, count = np.array(inversion_times) - inversion_times[0], len(inversion_times)
-    # A recovery that is over before the first image cannot be measured.
-    log_t1 = np.linspace(math.log(max(T1_BOUNDS[0], inversion_times[0] / 12)), math.log(T1_BOUNDS[1]), 32)
-    curves = np.exp(-delays / np.exp(log_t1)[:, None])
-    curves -= curves.mean(axis=1, keepdims=True)
-    curves /= np.linalg.norm(curves, axis=1, keepdims=True)
-    groups = (0, count, 2 * count) if data == "complex" else (0, count)
-    tables = (delays, groups, log_t1, curves, [data == "magnitude"])
-    outputs = ("T1map", "R1map", "rival T1", "rival R1", "gap")
-    parameters = 5 if data == "complex" else 3
-    return VoxelModel("inversion", tables, outputs, parameters, signed=data != "magnitude", has_rival=True)
 
 
 @dataclass(frozen=True)
@@ -153,7 +138,7 @@ def fit_recovery(workspace: Workspace[Protocol], model: Callable[[Sequence[float
             plain = evaluate(model(times, "magnitude"), values, residuals=True)
             # Noise alone leaves the two residuals alike; a drifting phase reference does not.
             floor = 1e-3 * np.median(np.nan_to_num(values).max(axis=0))
-            lost = np.count_nonzero(whole.values[0]) < 0.8 * np.count_nonzero(plain.values[0])
+            lost = np.count_nonzero(whole["T1map"]) < 0.8 * np.count_nonzero(plain["T1map"])
             if lost or np.median(whole.rmse) > 2.5 * np.median(plain.rmse) + floor:
                 workspace.notes.warn(
                     "The inversions do not share one phase reference: the magnitudes were fitted."
@@ -182,7 +167,7 @@ IRT1 = Method(
     algorithm="reduced-dimension nonlinear least squares on S = a + b exp(-TI/T1)",
     references=("Barral et al. 2010, doi:10.1002/mrm.22497",),
     fit=fit,
-    kernels=("inversion",),
+    kernels=(INVERSION,),
     settings=(
         Setting(
             "data",

@@ -20,6 +20,7 @@ from qmrifit.bids.names import same_label
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.methods.common import two_block
 from qmrifit.methods.common.b1_correction import transmit_ratio
+from qmrifit.methods.common.two_block_kernel import TWO_BLOCK, ratio_model
 from qmrifit.methods.t1.mp2rage_images import Protocol, anatomy, denoised, read_blocks
 from qmrifit.toolkit.b1_choice import choose_b1
 from qmrifit.toolkit.declaration import NOISE, Method, Setting, Stage, anatomical
@@ -45,17 +46,14 @@ def model(
     extended: bool = False,
     echo_times: Sequence[float] = (0.0,),
     first_echo_time: float = 0.0,
-    **_others: Any,
 ) -> VoxelModel:
     """Takes both magnitudes, their phase difference, and the second block's later echoes."""
     b1, log_t1 = np.arange(0.1, 2.52, 0.02), np.linspace(math.log(0.02), math.log(12.0), 321)
     signals = two_block.block_signals(timing, np.exp(log_t1), b1[:, None], efficiency)
-    outputs = ("T1map", "R1map", "M0map", "R2starmap", "T2starmap")
     # UNIT1 turns back where the blocks are equally bright.
-    table = two_block.ratio_model(
-        signals, b1, log_t1, outputs, math.inf if extended else 1.0, echo_times, first_echo_time
+    return ratio_model(
+        signals, b1, log_t1, "T1map", math.inf if extended else 1.0, echo_times, first_echo_time
     )
-    return replace(table, prepare=two_block.cartesian)
 
 
 def _stand_ins(uniform: Member, inversion: Member | None) -> list[Member]:
@@ -245,7 +243,7 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
                 f"UNIT1 implies a first inversion {ratio:.2g} times the measured one. Check its scale."
             )
     voxel_model = replace(model_of(workspace.protocol), noise_is_uniform=blocks.power is not None)
-    maps = workspace.fit(voxel_model, blocks.signals, [transmit_ratio(workspace)])
+    maps = workspace.fit(voxel_model, blocks.signals, {"row": transmit_ratio(workspace)})
     maps["UNIT1"] = blocks.uniform
     if blocks.power:
         maps["denoised"] = denoised(workspace, blocks, workspace.settings["denoising"])
@@ -267,7 +265,7 @@ MP2RAGE = Method(
         "O'Brien et al. 2014, doi:10.1371/journal.pone.0099676",
     ),
     fit=fit,
-    kernels=("two_block",),
+    kernels=(TWO_BLOCK,),
     settings=(
         Setting("efficiency", 0.96, "The efficiency of the inversion.", limits=(0.1, 1)),
         Setting(

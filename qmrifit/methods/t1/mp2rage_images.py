@@ -39,7 +39,7 @@ class Blocks:
 
     @property
     def signals(self) -> list[Volume]:
-        """The rows that `two_block.cartesian` takes."""
+        """The rows that `ratio_model` takes."""
         return [self.first, self.second, self.turn, *self.later_echoes]
 
 

@@ -1,11 +1,9 @@
-"""CPMG echo trains by the extended phase graph, and whether a series of echoes is such a train."""
+"""Whether a series of echoes is a CPMG train."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-
-from qmrifit.engine import native
 
 
 class EchoTrain(NamedTuple):
@@ -27,16 +25,3 @@ def echo_numbers(times: Sequence[float]) -> EchoTrain | None:
     slack = max(0.03 * spacing, 0.0006 * rounded)
     even = all(abs(time - number * spacing) < slack for time, number in zip(times, numbers))
     return EchoTrain(spacing, numbers) if even else None
-
-
-def echo_trains(
-    t2: np.ndarray, refocusing: np.ndarray, spacing: float, numbers: Sequence[int], t1: float
-) -> np.ndarray:
-    """Amplitudes by angle (radians), T2 and echo. The excitation is half the refocusing angle."""
-    trains = np.empty((refocusing.size, t2.size, numbers[-1]))
-    # Without a given T1: fluids relax more slowly than tissue in both senses.
-    decays = np.exp(-spacing / np.r_[t2, np.full_like(t2, t1) if t1 else np.maximum(1.0, 2 * t2)])
-    native.call(
-        "epg", np.ascontiguousarray(refocusing, float), decays, trains, np.empty(3 * (numbers[-1] + 2))
-    )
-    return trains[..., np.array(numbers) - 1]

@@ -6,22 +6,15 @@ from dataclasses import dataclass
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.grouping import Naming
-from qmrifit.engine.voxels import VoxelModel
 from qmrifit.errors import CollectionError
+from qmrifit.methods.common.decay_kernel import DECAY, model
 from qmrifit.methods.fields import b0
-from qmrifit.toolkit.declaration import NOISE, RATE_BOUNDS, RICIAN, Method, Setting, Stage, anatomical
+from qmrifit.toolkit.declaration import NOISE, RICIAN, Method, Setting, Stage, anatomical
 from qmrifit.toolkit.job import Job
 from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.series import pair_parts
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
-
-
-def model(times: Sequence[float], time_map: str, rate_map: str) -> VoxelModel:
-    """Times in rising order."""
-    # A decay that is over before the second image cannot be measured.
-    bounds = (RATE_BOUNDS[0], min(RATE_BOUNDS[1], 12 / sorted(set(times))[1]))
-    return VoxelModel("decay", (times, (0, len(times)), bounds), (time_map, rate_map, "S0map"), parameters=2)
 
 
 @dataclass(frozen=True)
@@ -103,7 +96,7 @@ MEGRE = Method(
     algorithm="nonlinear least squares on S = S0 exp(-TE/T2*)",
     references=("Weiskopf et al. 2014, doi:10.3389/fnins.2014.00278",),
     fit=fit_megre,
-    kernels=("decay",),
+    kernels=(DECAY,),
     settings=(Setting("fieldmap", True, "Also make a field map, where there is phase."), NOISE, RICIAN),
     limits="Field gradients across a voxel raise R2*. A voxel whose signal does not fall has no "
     "estimate, and the status 'at a bound'.",
@@ -116,7 +109,7 @@ T1RHO = Method(
     algorithm="nonlinear least squares on S = S0 exp(-TSL/T1rho)",
     references=("Redfield 1955, Physical Review 98:1787",),
     fit=fit_t1rho,
-    kernels=("decay",),
+    kernels=(DECAY,),
     settings=(NOISE, RICIAN),
     limits="T1rho depends on the spin-lock frequency: give SpinLockFrequency, and it is passed on.",
 )

@@ -15,11 +15,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qmrifit.bids.collection import Collection, listed
-from qmrifit.engine.voxels import VoxelModel
-from qmrifit.images.volume import Constant
 from qmrifit.methods.common.b1_correction import transmit_ratio
 from qmrifit.methods.common.t1_choice import T1_FROM, choose_t1, read_t1
 from qmrifit.methods.common.vfa import balanced_series
+from qmrifit.methods.t2.ssfp_kernel import SSFP, is_unsigned, model
 from qmrifit.toolkit.b1_choice import choose_b1
 from qmrifit.toolkit.declaration import NOISE, Method, Stage, anatomical
 from qmrifit.toolkit.job import Job, Output
@@ -27,13 +26,6 @@ from qmrifit.toolkit.quality import Axis
 from qmrifit.toolkit.series import pair_parts
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
-
-_T2_NODES, _PHASE_NODES = 20, 24
-
-
-def is_unsigned(increments: Sequence[float]) -> bool:
-    """Whether the increments differ only by half turns, so that the data hide the off-resonance's sign."""
-    return all(abs(math.sin(increment - increments[0])) < 1e-3 for increment in increments)
 
 
 def ambiguity(flips: Sequence[float], increments: Sequence[float]) -> str:
@@ -48,33 +40,6 @@ def ambiguity(flips: Sequence[float], increments: Sequence[float]) -> str:
             "one of the two phase increments has a single flip angle. Add a second, or leave that image out."
         )
     return ""
-
-
-def model(flips: Sequence[float], trs: Sequence[float], increments: Sequence[float]) -> VoxelModel:
-    """With one increment the voxel is taken to be on resonance."""
-    turns = np.array(increments, float)
-    one = bool(np.all(np.cos(turns - turns[0]) > 1 - 1e-9))
-    by_cosine = is_unsigned(increments)
-    # With a single angle at some increments, the valleys are narrow.
-    fine = 2 if not by_cosine and len(flips) < 2 * len(set(increments)) else 1
-    if one:
-        phases = np.zeros(1)
-    elif by_cosine:
-        if abs(math.sin(turns[0])) > 1e-3:
-            turns -= turns[0]
-        phases = np.pi * np.sin(np.linspace(np.pi / 2, 0, _PHASE_NODES // 2 + 1)) ** 2
-    else:
-        phases = np.linspace(-np.pi, np.pi, _PHASE_NODES * fine**2, endpoint=False) + 0.02
-    log_t2 = np.linspace(math.log(max(1e-3, max(trs) / 4)), math.log(15.0), _T2_NODES * fine)
-    e2 = np.exp(-np.array(trs)[:, None, None] / np.exp(log_t2)) * np.ones((phases.size, 1))
-    cosines = np.cos(turns[:, None, None] + phases[:, None])
-    tables = (
-        *(flips, trs, np.cos(turns), np.sin(turns), (0, len(flips)), log_t2),
-        *(np.cos(phases) if by_cosine else phases, [by_cosine]),
-        *(e2**2, e2 * cosines, np.sqrt(e2 * (1 - 2 * e2 * cosines + e2**2))),
-    )
-    outputs = ("T2map", "R2map", "M0map", "B0map")
-    return VoxelModel("ssfp", tables, outputs, parameters=3 - one, work=phases.size * (2 * log_t2.size + 3))
 
 
 @dataclass(frozen=True)
@@ -149,9 +114,9 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
     workspace.map_fields["B0map"] = {"Signed": not is_unsigned(protocol.increments)}
     series = [f"increment {math.degrees(angle):g}°" for angle in protocol.increments]
     axis = Axis("Flip angle (°)", np.degrees(protocol.flips).round(6).tolist(), series)
-    errors = [Constant(workspace.grid, 0), error] if error else []
+    errors = {"t1": error} if error else {}
     voxel_model = model(protocol.flips, protocol.trs, protocol.increments)
-    return workspace.fit(voxel_model, signals, [transmit_ratio(workspace), t1], axis, errors)
+    return workspace.fit(voxel_model, signals, {"b1": transmit_ratio(workspace), "t1": t1}, axis, errors)
 
 
 DESPOT2 = Method(
@@ -164,7 +129,7 @@ DESPOT2 = Method(
     algorithm="nonlinear least squares on the balanced SSFP equation, on resonance, with T1 fixed",
     references=("Deoni et al. 2003, doi:10.1002/mrm.10407",),
     fit=fit,
-    kernels=("ssfp",),
+    kernels=(SSFP,),
     settings=(T1_FROM, NOISE),
     limits="Off resonance T2 reads low. Finite pulses and magnetisation transfer are not modelled.",
 )

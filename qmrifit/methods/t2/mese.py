@@ -1,18 +1,16 @@
 """MESE: T2 from spin echoes, with their stimulated echoes modelled where they form a train."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.grouping import Naming
-from qmrifit.engine.voxels import VoxelModel
 from qmrifit.methods.t2 import decay
-from qmrifit.methods.t2.cpmg import EchoTrain, echo_numbers, echo_trains
+from qmrifit.methods.t2.cpmg import EchoTrain, echo_numbers
+from qmrifit.methods.t2.echo_train_kernel import ECHO_TRAIN, epg_model
+from qmrifit.methods.t2.epg_kernel import EPG
 from qmrifit.toolkit.declaration import AUTO, NOISE, RICIAN, Method, Setting, Stage, anatomical
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.quality import Axis
@@ -32,20 +30,6 @@ T1 = Setting(
     limits=(0, 20),
     old_auto=0,
 )
-
-
-def epg_model(spacing: float, numbers: Sequence[int], t1: float = 0.0) -> VoxelModel:
-    t2_step, angle_step = 0.1, math.radians(2)
-    log_t2 = np.arange(math.log(spacing * numbers[0] / 4) - t2_step, math.log(15.0) + 2 * t2_step, t2_step)
-    shortfall = np.arange(-1, 67) * angle_step
-    trains = echo_trains(np.exp(log_t2), np.pi - shortfall, spacing, numbers, t1)
-    starts = trains[3:-1:7, 2:-1:3].reshape(-1, len(numbers))
-    places = np.stack(np.meshgrid(log_t2[2:-1:3], shortfall[3:-1:7]), axis=-1)
-    # The first echo is what tells a low angle from a long T2.
-    doubtful = math.log(2.5 * spacing) if numbers[0] == 1 else math.inf
-    axes = (log_t2[1], t2_step, log_t2.size, angle_step, shortfall.size, places.shape[1], doubtful)
-    tables = (axes, trains, (0, len(numbers)), places, starts / np.linalg.norm(starts, axis=1, keepdims=True))
-    return VoxelModel("echo_train", tables, ("T2map", "R2map", "S0map", "RefocusingAngle"), parameters=3)
 
 
 def fixed_t1(settings: Mapping[str, Any]) -> float:
@@ -125,6 +109,7 @@ MESE = Method(
         "Weigel 2015, Journal of Magnetic Resonance Imaging",
     ),
     fit=fit,
+    kernels=(EPG, ECHO_TRAIN),
     settings=(
         Setting("model", "auto", "The model of the decay.", ("auto", "epg", "exponential")),
         Setting("skip_echoes", 0, "How many first echoes to leave out."),

@@ -10,9 +10,11 @@ from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.errors import CollectionError
-from qmrifit.methods.t2.cpmg import EchoTrain, echo_numbers, echo_trains
+from qmrifit.methods.t2.cpmg import EchoTrain, echo_numbers
 from qmrifit.methods.t2.decay import sorted_times
+from qmrifit.methods.t2.epg_kernel import EPG
 from qmrifit.methods.t2.mese import T1, fixed_t1
+from qmrifit.methods.t2.spectrum_kernel import SPECTRUM, spectrum_model
 from qmrifit.toolkit.declaration import Method, Setting, Stage
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.quality import Axis
@@ -29,16 +31,9 @@ def t2_grid(settings: Mapping[str, Any]) -> np.ndarray:
 
 
 def model(spacing: float, numbers: Sequence[int], settings: Mapping[str, Any]) -> VoxelModel:
-    t2, angles = t2_grid(settings), np.arange(50.0, 181.0, 2.0)
-    trains = echo_trains(t2, np.radians(angles), spacing, numbers, fixed_t1(settings))
-    myelin = t2 <= settings["myelin_t2"] * (1 + 1e-9)
-    middle = ~myelin & (t2 <= settings["middle_t2"] * (1 + 1e-9))
-    rule = (_RULES.index(settings["regularisation"]), settings["chi2_factor"])
-    tables = (np.log(t2), angles, trains, trains @ trains.swapaxes(1, 2), rule, myelin, middle)
-    spectrum = [f"spectrum{node}" for node in range(t2.size)] if settings["spectrum"] else []
-    work = t2.size * (len(numbers) + 2 * t2.size + 6) + angles.size
-    return VoxelModel(
-        "spectrum", tables, ("MWFmap", "myelin", "middle", "angle", *spectrum), parameters=5, work=work
+    passed = ("myelin_t2", "middle_t2", "regularisation", "chi2_factor", "spectrum")
+    return spectrum_model(
+        spacing, numbers, t2_grid(settings), t1=fixed_t1(settings), **{key: settings[key] for key in passed}
     )
 
 
@@ -113,7 +108,7 @@ MWF = Method(
         "Doucette et al. 2020, doi:10.1016/j.zemedi.2020.04.001",
     ),
     fit=fit,
-    kernels=("spectrum", "epg"),
+    kernels=(SPECTRUM, EPG),
     settings=(
         Setting("t2_range", [0.01, 2.0], "The ends of the logarithmic T2 grid, in s.", limits=(1e-4, 20)),
         Setting("t2_nodes", 40, "The size of that grid.", limits=(4, 256)),

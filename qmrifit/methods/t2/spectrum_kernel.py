@@ -1,85 +1,138 @@
 """A regularised T2 spectrum with the refocusing angle fitted, and its myelin water fraction.
 
-Tables: ln T2; angles in degrees; for each angle the trains K, by T2; for each angle K'K; the rule (0 none,
-1 chi-square, 2 L-curve) and its factor; membership of the myelin window; of the middle window.
-Outputs: MWF in percent, both windows' mean T2, the angle, and if there is room the spectrum.
+    S = K(angle) x,    x >= 0,    minimising |S - y|^2 + mu^2 |x|^2
+
+Each column of K is the echo train of one T2.
 """
 
 import math
+from collections.abc import Sequence
 
-from qmrifit.engine.driver import voxel_driver
-from qmrifit.engine.jit import Array, clip, copy, dot, fill, inline, jit, part, table
-from qmrifit.engine.nnls import solve_nnls
+import numpy as np
+
+from qmrifit.engine.dialect import (
+    Amplitudes,
+    Cells,
+    Doubles,
+    LaneArray,
+    Lanes,
+    Nothing,
+    PerSignal,
+    Status,
+    clip,
+    copy,
+    declared,
+    dot,
+    fill,
+    inline,
+    jit,
+    part,
+)
+from qmrifit.engine.nnls import Nnls, nnls_sizes, solve_nnls
 from qmrifit.engine.status import FITTED, NO_SIGNAL, NOT_CONVERGED
+from qmrifit.engine.voxel_loop import VoxelKernel
+from qmrifit.engine.voxels import VoxelModel
 from qmrifit.methods.common.decay_kernel import has_dropout
+from qmrifit.methods.t2.epg_kernel import echo_trains
 
-_LOG_MU_RANGE = (-8.0, 2.0)
+_LOWEST_LOG_MU, _HIGHEST_LOG_MU = -8.0, 2.0
 _COARSE_STEP = 8
-# The signals, the work array, and the size of the spectrum. Kept small, because it is passed so often.
-_Problem = tuple[Array, Array, int]
 
 
-# The work array holds x, K'y, the fitted signals, K, K'K and the solver's own work.
-@inline
-def _offsets(n: int, size: int) -> tuple[int, int, int]:
-    return 2 * size + n, 2 * size + n + size * n, 2 * size + n + size * (n + size)
+@declared
+class Protocol:
+    log_t2: Doubles
+    # In degrees.
+    angles: Doubles
+    # For each angle: K, by T2 and echo; K'K; and with the next angle's L, K'L + L'K.
+    trains: Doubles
+    grams: Doubles
+    cross_grams: Doubles
+    by_chi2: bool
+    chi2_factor: float
+    by_lcurve: bool
+    # For each T2, 1 if it lies in the window.
+    in_myelin: Doubles
+    in_middle: Doubles
+
+
+class Parameters(Cells):
+    angle: Lanes
+    amplitudes: LaneArray
+
+
+class Work(Cells):
+    # K and K'K at the fitted angle.
+    trains: LaneArray
+    gram: LaneArray
+    # The unregularised misfit at each angle, or -1 until it is known.
+    costs: LaneArray
+    fitted: PerSignal
+    nnls: Nnls
+
+
+class Maps(Cells):
+    MWFmap: Lanes
+    # The geometric mean T2 of each window.
+    myelin: Lanes
+    middle: Lanes
+    angle: Lanes
+    spectrum: Amplitudes
 
 
 @jit
-def _solve(problem: _Problem, trains: Array, gram: Array, ridge: float) -> float:
-    """Returns the sum of squared residuals; infinity if the solver failed."""
-    y, work, size = problem
-    x, curve = part(work, 0, size), part(work, 2 * size, y.size)
-    own = part(work, _offsets(y.size, size)[2], size * (size + 4))
-    if not solve_nnls(gram, part(work, size, size), ridge, x, own):
-        return math.inf
+def _mix(trains: Doubles, amplitudes: LaneArray, curve: LaneArray) -> None:
     fill(curve, 0.0)
-    for j in range(x.size):
-        if x[j] > 0.0:
-            train, amplitude = part(trains, j * y.size, y.size), x[j]
-            for i in range(y.size):
+    for j in range(amplitudes.size):
+        if amplitudes[j] > 0.0:
+            train, amplitude = part(trains, j * curve.size, curve.size), amplitudes[j]
+            for i in range(curve.size):
                 curve[i] += amplitude * train[i]
+
+
+@jit
+def _misfit(y: LaneArray, trains: Doubles, gram: Doubles, ridge: float, work: Work) -> float:
+    """Solves, and returns the sum of squared residuals; infinity if the solver failed."""
+    if not solve_nnls(gram, ridge, work.nnls):
+        return math.inf
+    _mix(trains, work.nnls.x, work.fitted)
     total = 0.0
     for i in range(y.size):
-        total += (y[i] - curve[i]) ** 2
+        total += (y[i] - work.fitted[i]) ** 2
     return total
 
 
 @jit
-def _misfit(problem: _Problem, ridge: float) -> float:
-    """At the angle that `_set_angle` has set."""
-    y, work, size = problem
-    trains, gram, _ = _offsets(y.size, size)
-    return _solve(problem, part(work, trains, size * y.size), part(work, gram, size * size), ridge)
-
-
-@jit
-def _correlate(trains: Array, y: Array, target: Array) -> None:
+def _correlate(trains: Doubles, y: LaneArray, target: LaneArray) -> None:
     for j in range(target.size):
         target[j] = dot(part(trains, j * y.size, y.size), y)
 
 
+@inline
+def _at_node(table: Doubles, node: int, like: LaneArray) -> Doubles:
+    return part(table, node * like.size, like.size)
+
+
 @jit
-def _node_misfit(node: int, costs: Array, tables: Array, problem: _Problem) -> float:
-    if not 0 <= node < costs.size:
+def _node_misfit(y: LaneArray, node: int, protocol: Protocol, work: Work) -> float:
+    if not 0 <= node < work.costs.size:
         return math.inf
-    if costs[node] < 0.0:
-        y, work, size = problem
-        trains = part(table(tables, 2), node * size * y.size, size * y.size)
-        _correlate(trains, y, part(work, size, size))
-        costs[node] = _solve(problem, trains, part(table(tables, 3), node * size * size, size * size), 0.0)
-    return costs[node]
+    if work.costs[node] < 0.0:
+        trains = _at_node(protocol.trains, node, work.trains)
+        _correlate(trains, y, work.nnls.target)
+        work.costs[node] = _misfit(y, trains, _at_node(protocol.grams, node, work.gram), 0.0, work)
+    return work.costs[node]
 
 
 @jit
-def _best_angle(costs: Array, tables: Array, problem: _Problem) -> float:
+def _best_angle(y: LaneArray, protocol: Protocol, work: Work) -> float:
     """The fractional node of the angle with the least unregularised misfit."""
+    costs = work.costs
     fill(costs, -1.0)
-    best = costs.size - 1
-    least = math.inf
+    best, least = costs.size - 1, math.inf
     for trial in range((costs.size + _COARSE_STEP // 2 - 1) // _COARSE_STEP):
         node = costs.size - 1 - _COARSE_STEP // 2 - trial * _COARSE_STEP
-        cost = _node_misfit(node, costs, tables, problem)
+        cost = _node_misfit(y, node, protocol, work)
         if cost < least:
             best, least = node, cost
         elif cost > 4.0 * least:
@@ -88,7 +141,7 @@ def _best_angle(costs: Array, tables: Array, problem: _Problem) -> float:
     while step:
         centre = best
         for node in (centre - step, centre + step):
-            cost = _node_misfit(node, costs, tables, problem)
+            cost = _node_misfit(y, node, protocol, work)
             if cost < least:
                 best, least = node, cost
                 break
@@ -101,31 +154,28 @@ def _best_angle(costs: Array, tables: Array, problem: _Problem) -> float:
 
 
 @jit
-def _set_angle(position: float, tables: Array, nodes: int, problem: _Problem) -> None:
-    y, work, size = problem
-    x, target, starts = part(work, 0, size), part(work, size, size), _offsets(y.size, size)
-    trains, gram = part(work, starts[0], size * y.size), part(work, starts[1], size * size)
-    node = min(int(position), nodes - 2)
-    low = part(table(tables, 2), node * trains.size, trains.size)
-    high = part(table(tables, 2), (node + 1) * trains.size, trains.size)
+def _set_angle(position: float, protocol: Protocol, work: Work) -> None:
+    """K is interpolated linearly, so K'K is a parabola."""
+    node = min(int(position), protocol.angles.size - 2)
+    trains, gram, t = work.trains, work.gram, position - node
+    low, high = _at_node(protocol.trains, node, trains), _at_node(protocol.trains, node + 1, trains)
     for i in range(trains.size):
-        trains[i] = low[i] + (position - node) * (high[i] - low[i])
-    for j in range(x.size):
-        _correlate(trains, part(trains, j * y.size, y.size), part(gram, j * x.size, j + 1))
-        for k in range(j):
-            gram[k * x.size + j] = gram[j * x.size + k]
-    _correlate(trains, y, target)
+        trains[i] = low[i] + t * (high[i] - low[i])
+    low, high = _at_node(protocol.grams, node, gram), _at_node(protocol.grams, node + 1, gram)
+    cross = _at_node(protocol.cross_grams, node, gram)
+    for i in range(gram.size):
+        gram[i] = (1.0 - t) * (1.0 - t) * low[i] + t * (1.0 - t) * cross[i] + t * t * high[i]
 
 
 @jit
-def _raise_misfit(problem: _Problem, plain: float, factor: float, relative: float) -> float:
+def _raise_misfit(y: LaneArray, plain: float, factor: float, work: Work) -> float:
     """Find the mu that raises the misfit by `factor`. ln(excess) is nearly a line in ln(mu)."""
-    low, high = -16.0, _LOG_MU_RANGE[1]
-    log_mu = clip(0.5 * math.log(relative) - 0.5, low, high)
+    low, high = -16.0, _HIGHEST_LOG_MU
+    log_mu = clip(0.5 * math.log(plain / (y[0] * y[0])) - 0.5, low, high)
     last_log_mu = last_error = 0.0
     misfit = plain
     for attempt in range(30):
-        misfit = _misfit(problem, math.exp(2.0 * log_mu))
+        misfit = _misfit(y, work.trains, work.gram, math.exp(2.0 * log_mu), work)
         error = math.log(max((misfit - plain) / ((factor - 1.0) * plain), 1e-12))
         if abs(error) < 0.005 or high - low < 1e-3:
             break
@@ -139,15 +189,14 @@ def _raise_misfit(problem: _Problem, plain: float, factor: float, relative: floa
 
 
 @jit
-def _corner(problem: _Problem) -> float:
+def _corner(y: LaneArray, work: Work) -> float:
     """The ln(mu) where the L-curve bends most, among points far enough apart to show a bend."""
-    x = part(problem[1], 0, problem[2])
     ax = ay = bx = by = 0.0
-    points, sharpest, b_log_mu, best = 0, -math.inf, 0.0, _LOG_MU_RANGE[0]
+    points, sharpest, b_log_mu, best = 0, -math.inf, 0.0, _LOWEST_LOG_MU
     for node in range(41):
-        log_mu = _LOG_MU_RANGE[0] + node * (_LOG_MU_RANGE[1] - _LOG_MU_RANGE[0]) / 40.0
-        cx = math.log(_misfit(problem, math.exp(2.0 * log_mu)) + 1e-300)
-        cy = math.log(dot(x, x) + 1e-300)
+        log_mu = _LOWEST_LOG_MU + node * (_HIGHEST_LOG_MU - _LOWEST_LOG_MU) / 40.0
+        cx = math.log(_misfit(y, work.trains, work.gram, math.exp(2.0 * log_mu), work) + 1e-300)
+        cy = math.log(dot(work.nnls.x, work.nnls.x) + 1e-300)
         last = (cx - bx) ** 2 + (cy - by) ** 2
         if points and last < 0.01:
             continue
@@ -160,44 +209,86 @@ def _corner(problem: _Problem) -> float:
     return best
 
 
-@inline
-def _window(x: Array, log_t2: Array, member: Array) -> tuple[float, float]:
-    total = moment = 0.0
-    for j in range(x.size):
-        total += member[j] * x[j]
-        moment += member[j] * x[j] * log_t2[j]
-    return total, (math.exp(moment / total) if total > 0.0 else 0.0)
+@jit
+def signal(at: Parameters, _known: Nothing, _protocol: Protocol, work: Work, curve: LaneArray) -> None:
+    _mix(work.trains, at.amplitudes, curve)
 
 
 @jit
-def _fit(y: Array, _fixed: Array, tables: Array, work: Array, out: Array, curve: Array) -> int:
+def estimate(y: LaneArray, _known: Nothing, protocol: Protocol, work: Work, found: Parameters) -> Status:
     if has_dropout(y):
         return NO_SIGNAL
-    log_t2, angles, rule = table(tables, 0), table(tables, 1), table(tables, 4)
-    n, size = y.size, log_t2.size
-    x, problem = part(work, 0, size), (y, work, size)
-    costs = part(work, _offsets(n, size)[2] + size * (size + 4), angles.size)
-    fill(x, 0.0)
-    position = _best_angle(costs, tables, problem)
-    _set_angle(position, tables, angles.size, problem)
-    misfit = _misfit(problem, 0.0)
-    relative = misfit / (y[0] * y[0])
-    if rule[0] == 1.0 and 1e-20 < relative < math.inf:
-        misfit = _raise_misfit(problem, misfit, rule[1], relative)
-    elif rule[0] == 2.0:
-        misfit = _misfit(problem, math.exp(2.0 * _corner(problem)))
-    copy(part(work, 2 * size, n), curve)
+    fill(work.nnls.x, 0.0)
+    position = _best_angle(y, protocol, work)
+    _set_angle(position, protocol, work)
+    _correlate(work.trains, y, work.nnls.target)
+    misfit = _misfit(y, work.trains, work.gram, 0.0, work)
+    if protocol.by_chi2 and 1e-20 * y[0] * y[0] < misfit < math.inf:
+        misfit = _raise_misfit(y, misfit, protocol.chi2_factor, work)
+    elif protocol.by_lcurve:
+        misfit = _misfit(y, work.trains, work.gram, math.exp(2.0 * _corner(y, work)), work)
+    copy(work.nnls.x, found.amplitudes)
+    found.angle = protocol.angles[0] + position * (protocol.angles[1] - protocol.angles[0])
+    return FITTED if misfit < math.inf else NOT_CONVERGED
+
+
+@jit
+def _mean_t2(amplitudes: LaneArray, in_window: Doubles, log_t2: Doubles) -> float:
+    total, moment = dot(amplitudes, in_window), 0.0
+    for j in range(amplitudes.size):
+        moment += in_window[j] * amplitudes[j] * log_t2[j]
+    return math.exp(moment / total) if total > 0.0 else 0.0
+
+
+@jit
+def derive(at: Parameters, _known: Nothing, protocol: Protocol, _work: Work, out: Maps) -> Status:
     total = 0.0
-    for j in range(size):
-        total += x[j]
-    if not (misfit < math.inf and total > 0.0):
-        return NOT_CONVERGED
-    myelin, out[1] = _window(x, log_t2, table(tables, 5))
-    _, out[2] = _window(x, log_t2, table(tables, 6))
-    out[0], out[3] = 100.0 * myelin / total, angles[0] + position * (angles[1] - angles[0])
-    for j in range(out.size - 4):
-        out[4 + j] = x[j]
-    return FITTED
+    for j in range(at.amplitudes.size):
+        total += at.amplitudes[j]
+    out.MWFmap, out.angle = 100.0 * dot(at.amplitudes, protocol.in_myelin) / total, at.angle
+    out.myelin = _mean_t2(at.amplitudes, protocol.in_myelin, protocol.log_t2)
+    out.middle = _mean_t2(at.amplitudes, protocol.in_middle, protocol.log_t2)
+    copy(part(at.amplitudes, 0, out.spectrum.size), out.spectrum)
+    return FITTED if total > 0.0 else NOT_CONVERGED
 
 
-entry = voxel_driver(_fit)
+SPECTRUM = VoxelKernel("spectrum", estimate, signal, derive, lanes=False, has_errors=False)
+
+
+def spectrum_model(
+    spacing: float,
+    numbers: Sequence[int],
+    t2: np.ndarray,
+    *,
+    t1: float,
+    myelin_t2: float,
+    middle_t2: float,
+    regularisation: str,
+    chi2_factor: float,
+    spectrum: bool,
+) -> VoxelModel:
+    """With `spectrum`, the outputs end with one for each T2."""
+    angles = np.arange(50.0, 181.0, 2.0)
+    trains = echo_trains(t2, np.radians(angles), spacing, numbers, t1)
+    cross = trains[:-1] @ trains[1:].swapaxes(1, 2)
+    in_myelin = t2 <= myelin_t2 * (1 + 1e-9)
+    protocol = Protocol(
+        log_t2=np.log(t2),
+        angles=angles,
+        trains=trains,
+        grams=trains @ trains.swapaxes(1, 2),
+        cross_grams=cross + cross.swapaxes(1, 2),
+        by_chi2=regularisation == "chi2",
+        chi2_factor=chi2_factor,
+        by_lcurve=regularisation == "lcurve",
+        in_myelin=in_myelin,
+        in_middle=~in_myelin & (t2 <= middle_t2 * (1 + 1e-9)),
+    )
+    sizes = {
+        "amplitudes": t2.size,
+        "trains": t2.size * len(numbers),
+        "gram": t2.size**2,
+        "costs": angles.size,
+    }
+    sizes |= {"spectrum": t2.size * spectrum} | nnls_sizes(t2.size)
+    return VoxelModel(SPECTRUM, protocol, parameters=5, sizes=sizes)

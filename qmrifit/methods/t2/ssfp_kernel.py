@@ -1,169 +1,300 @@
 """Balanced SSFP at TE = TR/2 with T1 known, for DESPOT2 and DESPOT2-FM.
 
-    S = M0 sqrt(E2) (1 - E1) sin(a) sqrt(1 - 2 E2 cos(th) + E2^2) / (d - E2 (1 - E1) (1 + cos(a)) cos(th))
-    d = 1 - E1 cos(a) - E2^2 (E1 - cos(a)),    th = increment + phi,    phi = 2 pi f0 TR
+    S = M0 sqrt(E2) (1 - E1) sin(a) sqrt(1 - 2 E2 cos(th) + E2^2) / d
+    d = (1 - E1) (1 + cos(a)) (1 - E2 cos(th)) + (E1 - cos(a)) (1 - E2^2),    th = increment + phi
 
-Where the data depend on cos(phi) alone, that is fitted in the place of phi: it has no flat ends.
-
-Tables: flip angles; TRs; cosines and sines of the increments; group edges; a grid of ln T2 from bound to
-bound; a grid of phi or cos(phi); whether it is cos(phi); and for each volume and node, E2^2, E2 cos(th)
-and the part of the numerator that holds T2. Fixed: B1, T1. Outputs: T2, R2, M0, f0.
+phi is 2 pi f0 TR. Where the data depend on cos(phi) alone, that is fitted in its place: it has no flat ends.
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from qmrifit.engine.driver import voxel_driver
-from qmrifit.engine.jit import Array, copy, fill, inline, jit, part, table
-from qmrifit.engine.solver import least_squares
-from qmrifit.engine.status import NO_SIGNAL
+import numpy as np
 
-_STARTS = 3
+from qmrifit.engine.dialect import (
+    Amplitude,
+    Cells,
+    Doubles,
+    Floats,
+    Integers,
+    LaneArray,
+    Lanes,
+    PerSignal,
+    Status,
+    any_of,
+    declared,
+    dot,
+    jit,
+    where,
+)
+from qmrifit.engine.separable import Curves, Search, separable_solver
+from qmrifit.engine.status import FITTED, NO_SIGNAL
+from qmrifit.engine.voxel_loop import VoxelKernel
+from qmrifit.engine.voxels import VoxelModel
+
+_T2_NODES, _PHASE_NODES, _STARTS = 20, 24, 3
 
 
-@inline
-def _model(log_t2: float, q: float, context: Any, g: Array, dp: Array, dq: Array) -> None:
-    tables, terms = context
-    trs, cosines, sines, n = table(tables, 1), table(tables, 2), table(tables, 3), g.size
-    if table(tables, 7)[0] != 0.0:
-        cos_phi, sin_phi, d_cos, d_sin = q, 0.0, 1.0, 0.0
-    else:
-        cos_phi, sin_phi = math.cos(q), math.sin(q)
+@declared
+class Grid:
+    log_t2: Doubles
+    phases: Doubles
+    # For each phase, T2 and image: the factors of the equation that hold T2.
+    numerators: Floats
+    band_factors: Floats
+    t2_factors: Floats
+
+
+@declared
+class Protocol:
+    flips: Doubles
+    trs: Doubles
+    # Of the increments.
+    cosines: Doubles
+    sines: Doubles
+    edges: Integers
+    # Whether a "phase" is cos(phi).
+    by_cosine: bool
+    grid: Grid
+
+
+class Known(Cells):
+    b1: Lanes
+    t1: Lanes
+
+
+class Parameters(Cells):
+    log_t2: Lanes
+    m0: Lanes
+    phase: Lanes
+
+
+class Work(Cells):
+    # For each image, the factors that hold B1 and T1: of the numerator, and of both terms of d.
+    gain: PerSignal
+    band_weight: PerSignal
+    t2_weight: PerSignal
+    curves: Curves
+    amplitude: PerSignal
+    # For each T2 of the grid at one phase: the sum of squares that it explains.
+    scores: LaneArray
+    # For each phase: the best score, its ln T2, and the score again if it is a peak that is still to try.
+    profile: LaneArray
+    best_log_t2: LaneArray
+    peaks: LaneArray
+
+
+class Maps(Cells):
+    T2map: Lanes
+    R2map: Lanes
+    M0map: Amplitude
+    B0map: Lanes
+
+
+class _Context(NamedTuple):
+    protocol: Protocol
+    work: Work
+
+
+@jit
+def _set_factors(known: Known, protocol: Protocol, work: Work) -> None:
+    tr = recovery = 0.0
+    for i in range(protocol.flips.size):
+        if protocol.trs[i] != tr:
+            tr, recovery = protocol.trs[i], -math.expm1(-protocol.trs[i] / known.t1)
+        half = known.b1 * (0.5 * protocol.flips[i])
+        sine, cosine = math.sin(half), math.cos(half)
+        work.gain[i] = recovery * abs(2.0 * sine * cosine)
+        work.band_weight[i], work.t2_weight[i] = (
+            recovery * 2.0 * cosine * cosine,
+            2.0 * sine * sine - recovery,
+        )
+
+
+@jit
+def _shape(log_t2: Lanes, phase: Lanes, context: _Context, curves: Curves) -> None:
+    """The signal equation and its derivatives, in 1 - E2 and 1 - cos(th), where float32 loses no digits."""
+    protocol, work = context.protocol, context.work
+    cos_phi, sin_phi, d_cos, d_sin = phase, 0.0, 1.0, 0.0
+    if not protocol.by_cosine:
+        cos_phi, sin_phi = math.cos(phase), math.sin(phase)
         d_cos, d_sin = -sin_phi, cos_phi
-    rate = math.exp(-log_t2)
-    tr = root_e2 = 0.0
-    for i in range(n):
-        if trs[i] != tr:
-            tr = trs[i]
-            root_e2 = math.exp(-0.5 * tr * rate)
-        gain, constant, by_square, by_cosine = terms[i], terms[n + i], terms[2 * n + i], terms[3 * n + i]
-        e2, c = root_e2 * root_e2, cosines[i] * cos_phi - sines[i] * sin_phi
-        radicand = 1.0 - 2.0 * e2 * c + e2 * e2
-        denominator = constant - e2 * (by_square * e2 + by_cosine * c)
-        both = 1.0 / (radicand * denominator)
-        over_radicand, over_denominator = both * denominator, both * radicand
-        g[i] = gain * root_e2 * math.sqrt(radicand) * over_denominator
-        by_e2 = (e2 - c) * over_radicand + (2.0 * by_square * e2 + by_cosine * c) * over_denominator
-        dp[i] = g[i] * tr * rate * (0.5 + e2 * by_e2)
-        dq[i] = (
-            g[i]
-            * e2
-            * (by_cosine * over_denominator - over_radicand)
-            * (cosines[i] * d_cos - sines[i] * d_sin)
-        )
+    r2 = math.exp(-log_t2)
+    tr = loss = root_e2 = 0.0
+    for i in range(protocol.trs.size):
+        if protocol.trs[i] != tr:
+            tr = protocol.trs[i]
+            half_loss = -math.expm1(r2 * (-0.5 * tr))
+            root_e2, loss = 1.0 - half_loss, half_loss * (2.0 - half_loss)
+        e2, c = 1.0 - loss, protocol.cosines[i] * cos_phi - protocol.sines[i] * sin_phi
+        away = max(1.0 - c, 0.0)
+        radicand = loss * loss + 2.0 * e2 * away
+        d = work.band_weight[i] * (loss + e2 * away) + work.t2_weight[i] * loss * (1.0 + e2)
+        both = 1.0 / (radicand * d)
+        over_radicand, over_d = both * d, both * radicand
+        g = curves.g[i] = work.gain[i] * root_e2 * math.sqrt(radicand) * over_d
+        by_e2 = (away - loss) * over_radicand + (
+            2.0 * work.t2_weight[i] * e2 + work.band_weight[i] * c
+        ) * over_d
+        curves.by_p[i] = g * tr * r2 * (0.5 + e2 * by_e2)
+        by_c = g * e2 * (work.band_weight[i] * over_d - over_radicand)
+        curves.by_q[i] = by_c * (protocol.cosines[i] * d_cos - protocol.sines[i] * d_sin)
 
 
-_solve = least_squares(_model, True)
+_solve = separable_solver(_shape, two_parameters=True)
 
 
-@inline
-def _score_grid(y: Array, tables: Array, terms: Array, scores: Array, norms: Array) -> None:
-    """The sum of squares that each node explains. The inner loop runs over nodes, and vectorises."""
-    n, nodes = y.size, scores.size
-    fill(scores, 0.0)
-    fill(norms, 0.0)
-    for i in range(n):
-        squares, cosines = part(table(tables, 8), i * nodes, nodes), part(table(tables, 9), i * nodes, nodes)
-        numerators = part(table(tables, 10), i * nodes, nodes)
-        gain, constant, by_square, by_cosine, value = (
-            terms[i],
-            terms[n + i],
-            terms[2 * n + i],
-            terms[3 * n + i],
-            y[i],
-        )
-        for node in range(nodes):
-            g = gain * numerators[node] / (constant - by_square * squares[node] - by_cosine * cosines[node])
-            scores[node] += g * value
-            norms[node] += g * g
+@jit
+def signal(at: Parameters, known: Known, protocol: Protocol, work: Work, curve: LaneArray) -> None:
+    _set_factors(known, protocol, work)
+    phases = protocol.grid.phases
+    _shape(at.log_t2, where(phases.size > 1, at.phase, phases[0]), _Context(protocol, work), work.curves)
+    for i in range(curve.size):
+        curve[i] = at.m0 * work.curves.g[i]
+
+
+@jit
+def _score_phase(y: LaneArray, grid: Grid, row: int, work: Work) -> None:
+    """The best score at one phase and its ln T2, by a parabola through the best node's neighbours."""
+    scores, nodes = work.scores, grid.log_t2.size
     for node in range(nodes):
-        scores[node] = scores[node] * scores[node] / norms[node]
+        along = length = 0.0
+        for i in range(y.size):
+            at = (row * nodes + node) * y.size + i
+            d = work.band_weight[i] * grid.band_factors[at] + work.t2_weight[i] * grid.t2_factors[at]
+            g = work.gain[i] * grid.numerators[at] / d
+            along, length = along + g * y[i], length + g * g
+        scores[node] = along * along / length
+    best, log_t2, rise, bend = scores[0], grid.log_t2[0], 0.0, 0.0
+    for node in range(1, nodes):
+        higher, before, after = scores[node] > best, scores[node - 1], scores[min(node + 1, nodes - 1)]
+        best, log_t2 = max(best, scores[node]), where(higher, grid.log_t2[node], log_t2)
+        rise = where(higher, after - before, rise)
+        bend = where(higher, where(node + 1 < nodes, 2.0 * best - before - after, 0.0), bend)
+    offset = where(bend > 0.0, rise / (2.0 * bend), 0.0)
+    work.profile[row] = best + 0.25 * rise * offset
+    work.best_log_t2[row] = log_t2 + offset * (grid.log_t2[1] - grid.log_t2[0])
 
 
-@inline
-def _profile(scores: Array, t2_grid: Array, profile: Array, best_t2: Array) -> None:
-    """For each phi, the best score and its ln T2, by a parabola through the best node's neighbours."""
-    size = t2_grid.size
-    for row in range(profile.size):
-        line, best = part(scores, row * size, size), 0
-        for node in range(size):
-            if line[node] > line[best]:
-                best = node
-        profile[row], best_t2[row] = line[best], t2_grid[best]
-        if 0 < best < size - 1:
-            rise, bend = line[best + 1] - line[best - 1], 2.0 * line[best] - line[best - 1] - line[best + 1]
-            if bend > 0.0:
-                profile[row] += rise * rise / (8.0 * bend)
-                best_t2[row] += rise / (2.0 * bend) * (t2_grid[1] - t2_grid[0])
+@jit
+def _take_peak(grid: Grid, work: Work) -> tuple[Lanes, Lanes, Lanes]:
+    """The score, ln T2 and phase of the highest peak that has not been tried."""
+    top, log_t2, phase = -1.0, 0.0, 0.0
+    for row in range(grid.phases.size):
+        higher = work.peaks[row] > top
+        top = max(top, work.peaks[row])
+        log_t2, phase = where(higher, work.best_log_t2[row], log_t2), where(higher, grid.phases[row], phase)
+    for row in range(grid.phases.size):
+        work.peaks[row] = where(phase == grid.phases[row], -1.0, work.peaks[row])
+    return top, log_t2, phase
 
 
-@inline
-def _mirrored(phi: float, cosines: Array, sines: Array) -> float:
+@jit
+def _mirrored(phi: Lanes, protocol: Protocol) -> Lanes:
     """phi on the other side of the nearest dark band, where a twin minimum lies too close for the grid."""
     cos_phi, sin_phi, nearest, distance = math.cos(phi), math.sin(phi), -2.0, 0.0
-    for i in range(cosines.size):
-        along = cosines[i] * cos_phi - sines[i] * sin_phi
-        if along > nearest:
-            nearest, distance = along, sines[i] * cos_phi + cosines[i] * sin_phi
+    for i in range(protocol.cosines.size):
+        along = protocol.cosines[i] * cos_phi - protocol.sines[i] * sin_phi
+        distance = where(
+            along > nearest, protocol.sines[i] * cos_phi + protocol.cosines[i] * sin_phi, distance
+        )
+        nearest = max(nearest, along)
     return phi - 2.0 * distance
 
 
 @jit
-def _fit(y: Array, fixed: Array, tables: Array, work: Array, out: Array, curve: Array) -> int:
-    flips, trs, t2_grid, phi_grid = table(tables, 0), table(tables, 1), table(tables, 5), table(tables, 6)
-    n, rows, by_cosine = y.size, phi_grid.size, table(tables, 7)[0] != 0.0
-    nodes = rows * t2_grid.size
-    terms, fitted, amplitude = part(work, 3 * n, 4 * n), part(work, 7 * n, n), part(work, 8 * n, 1)
-    base = 8 * n + 1
-    scores, norms = part(work, base, nodes), part(work, base + nodes, nodes)
-    base += 2 * nodes
-    profile, best_t2, peaks = (
-        part(work, base, rows),
-        part(work, base + rows, rows),
-        part(work, base + 2 * rows, rows),
-    )
-    tr = e1 = 0.0
-    for i in range(n):
-        if rows == 1 and not y[i] > 0.0:
-            return NO_SIGNAL
-        if trs[i] != tr:
-            tr = trs[i]
-            e1 = math.exp(-tr / fixed[1])
-        sine, cosine = abs(math.sin(fixed[0] * flips[i])), math.cos(fixed[0] * flips[i])
-        terms[i], terms[n + i] = (1.0 - e1) * sine, 1.0 - e1 * cosine
-        terms[2 * n + i], terms[3 * n + i] = e1 - cosine, (1.0 - e1) * (1.0 + cosine)
-    _score_grid(y, tables, terms, scores, norms)
-    _profile(scores, t2_grid, profile, best_t2)
-
-    # Refine the best few local maxima: the grid cannot rank narrow valleys near a dark band.
+def estimate(y: LaneArray, known: Known, protocol: Protocol, work: Work, found: Parameters) -> Status:
+    grid, rows, total = protocol.grid, protocol.grid.phases.size, dot(y, y)
+    has_signal = total > 0.0
+    for i in range(y.size if rows == 1 else 0):
+        has_signal &= y[i] > 0.0
+    _set_factors(known, protocol, work)
     for row in range(rows):
-        before = profile[row - 1] if row > 0 else -1.0
-        after = profile[row + 1] if row + 1 < rows else -1.0
-        peaks[row] = profile[row] if profile[row] >= max(before, after) else -1.0
-    t2_bounds = (t2_grid[0], t2_grid[t2_grid.size - 1])
-    phi_bounds = (phi_grid[0], phi_grid[rows - 1]) if by_cosine else (-10.0, 10.0)
-    best_score, best_status, best = -1.0, NO_SIGNAL, (0.0, 0.0)
-    for attempt in range(_STARTS + (not by_cosine)):
-        top = 0
-        for row in range(rows):
-            if peaks[row] > peaks[top]:
-                top = row
+        _score_phase(y, grid, row, work)
+    for row in range(rows):
+        neighbours = max(work.profile[max(row - 1, 0)], work.profile[min(row + 1, rows - 1)])
+        work.peaks[row] = where(work.profile[row] >= neighbours, work.profile[row], -1.0)
+
+    # Refine the best few peaks: the grid cannot rank narrow valleys near a dark band.
+    lowest, highest = (grid.phases[0], grid.phases[rows - 1]) if protocol.by_cosine else (-10.0, 10.0)
+    least, status = total, NO_SIGNAL
+    for attempt in range(_STARTS if protocol.by_cosine else _STARTS + 1):
+        score, log_t2, phase = _take_peak(grid, work)
         if attempt == _STARTS:
-            start = (best[0], _mirrored(best[1], table(tables, 2), table(tables, 3)))
-        elif peaks[top] > max(0.9 * best_score, 0.0):
-            start, peaks[top] = (best_t2[top], phi_grid[top]), -1.0
-        else:
-            continue
-        status, log_t2, q, score = _solve(
-            y, table(tables, 4), (tables, terms), start, t2_bounds, phi_bounds, work, amplitude, fitted
-        )
-        if score > best_score:
-            best_score, best_status, best = score, status, (log_t2, q)
-            turns = (math.acos(q) if by_cosine else q) / (2.0 * math.pi)
-            out[0], out[1], out[2] = math.exp(log_t2), math.exp(-log_t2), amplitude[0]
-            out[3] = (turns if by_cosine else turns - math.floor(turns + 0.5)) / trs[0]
-            copy(fitted, curve)
-    return best_status
+            score, log_t2, phase = (
+                where(least < total, total, 0.0),
+                found.log_t2,
+                _mirrored(found.phase, protocol),
+            )
+        wanted = has_signal & (score > 0.9 * (total - least))
+        if any_of(wanted):
+            t2s, phases = (
+                Search(log_t2, grid.log_t2[0], grid.log_t2[grid.log_t2.size - 1]),
+                Search(phase, lowest, highest),
+            )
+            trial = _solve(
+                y, protocol.edges, _Context(protocol, work), t2s, phases, wanted, work.curves, work.amplitude
+            )
+            best = wanted & (trial.cost < least)
+            least, status = where(best, trial.cost, least), where(best, trial.status, status)
+            found.log_t2, found.phase = where(best, trial.p, found.log_t2), where(best, trial.q, found.phase)
+            found.m0 = where(best, work.amplitude[0], found.m0)
+    return status
 
 
-entry = voxel_driver(_fit)
+@jit
+def derive(at: Parameters, _known: Known, protocol: Protocol, _work: Work, out: Maps) -> Status:
+    out.T2map, out.M0map = math.exp(at.log_t2), at.m0
+    out.R2map = 1.0 / out.T2map
+    turns = at.phase / (2.0 * math.pi)
+    turns = math.acos(at.phase) / (2.0 * math.pi) if protocol.by_cosine else turns - math.floor(turns + 0.5)
+    out.B0map = turns / protocol.trs[0]
+    return FITTED
+
+
+SSFP = VoxelKernel("ssfp", estimate, signal, derive)
+
+
+def is_unsigned(increments: Sequence[float]) -> bool:
+    """Whether the increments differ only by half turns, so that the data hide the off-resonance's sign."""
+    return all(abs(math.sin(increment - increments[0])) < 1e-3 for increment in increments)
+
+
+def model(flips: Sequence[float], trs: Sequence[float], increments: Sequence[float]) -> VoxelModel:
+    """With one increment the voxel is taken to be on resonance."""
+    turns = np.array(increments, float)
+    one = bool(np.all(np.cos(turns - turns[0]) > 1 - 1e-9))
+    by_cosine = is_unsigned(increments)
+    # With a single angle at some increments, the valleys are narrow.
+    fine = 2 if not by_cosine and len(flips) < 2 * len(set(increments)) else 1
+    if one:
+        phi = np.zeros(1)
+    elif by_cosine:
+        if abs(math.sin(turns[0])) > 1e-3:
+            turns -= turns[0]
+        phi = np.pi * np.sin(np.linspace(np.pi / 2, 0, _PHASE_NODES // 2 + 1)) ** 2
+    else:
+        phi = np.linspace(-np.pi, np.pi, _PHASE_NODES * fine**2, endpoint=False) + 0.02
+    log_t2 = np.linspace(math.log(max(1e-3, max(trs) / 4)), math.log(15.0), _T2_NODES * fine)
+    e2, c = np.broadcast_arrays(
+        np.exp(-np.array(trs) / np.exp(log_t2)[:, None]), np.cos(turns + phi[:, None, None])
+    )
+    grid = Grid(
+        log_t2=log_t2,
+        phases=np.cos(phi) if by_cosine else phi,
+        numerators=np.sqrt(e2 * (1 - 2 * e2 * c + e2**2)),
+        band_factors=1 - e2 * c,
+        t2_factors=1 - e2**2,
+    )
+    protocol = Protocol(
+        flips=flips,
+        trs=trs,
+        cosines=np.cos(turns),
+        sines=np.sin(turns),
+        edges=[0, len(flips)],
+        by_cosine=by_cosine,
+        grid=grid,
+    )
+    sizes = {"scores": log_t2.size} | dict.fromkeys(("profile", "best_log_t2", "peaks"), phi.size)
+    return VoxelModel(SSFP, protocol, parameters=3 - one, sizes=sizes)
