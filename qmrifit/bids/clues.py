@@ -91,7 +91,7 @@ def phase(fields: Fields) -> Clue | None:
 def derived(fields: Fields) -> Clue | None:
     """A map or a projection that the scanner computed. DERIVED alone is no sign: raw images have it too."""
     maps = r"[tr][12] ?(?:star|rho)? ?map|adc|eadc|trace|tracew|isotropic|colfa|mip|mnip|subtraction"
-    return find(fields, maps, IMAGE_TYPES) or find(fields, "(?:adc|tracew|colfa|fa)$", ["SeriesDescription"])
+    return find(fields, maps, IMAGE_TYPES) or find(fields, "(?:adc|tracew|colfa)$", ["SeriesDescription"])
 
 
 def angle_map(fields: Fields) -> Clue | None:

@@ -30,8 +30,6 @@ class Naming:
 
 # Filled by the stages of the methods, as the registry imports them.
 FAMILIES: dict[str, Naming] = {
-    "B0": Naming("phasediff", suffixes=("phasediff", "phase1", "phase2", "magnitude1", "magnitude2")),
-    "dwi": Naming("dwi"),
     "QMT": Naming("acq-<any>_mt-on_QMT", varying=("acq", "mt", "flip")),
     "ihMT": Naming("acq-nosat_ihMT", ("mt",), r"(nosat|singlepos|singleneg|dual)\d*", ("ihMT", "ihMTRAGE")),
     "TB1DREAM": Naming("acq-fid_TB1DREAM", roles="fid|ste(am)?|famp|refv|anat"),

@@ -79,11 +79,10 @@ def _sample(volume: Stored) -> np.ndarray:
 
 def _are_multiples(values: np.ndarray, step: float) -> bool:
     """Also after rounding to whole numbers, where the step is large enough to show through that."""
-    if values.size < 16:
-        return False
     rounded = step > 1.2 and not np.any(values % 1)
     slack = 0.05 * step + (0.5 if rounded else 0)
-    return slack < 0.47 * step and bool(np.abs(values - step * np.rint(values / step)).max() <= slack)
+    by_chance = min(1.0, 2 * slack / step) ** values.size
+    return by_chance < 1e-3 and bool(np.abs(values - step * np.rint(values / step)).max() <= slack)
 
 
 def _says_display(fields: Mapping[str, Any]) -> bool:

@@ -73,6 +73,8 @@ class Inputs:
         """The file that a volume was made from, for messages; empty if that is not known."""
         while origin := next(iter(getattr(volume, "volumes", ())), getattr(volume, "source", None)):
             volume = origin
+        for (uri, index, _), cleaned in self.cleaned.items():
+            volume = self._files[uri][index] if cleaned is volume else volume
         for uri, volumes in self._files.items():
             if volume in volumes:
                 place = f" (volume {volumes.index(volume) + 1} of {len(volumes)})" if len(volumes) > 1 else ""

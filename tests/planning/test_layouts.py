@@ -1,11 +1,12 @@
 """The names and sidecars of public datasets, filled by the simulator."""
 
+import json
 import shutil
 
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import DATA, error, needs_data
+from helpers import DATA, error, needs_data, sidecar_path
 
 import qmrifit
 from qmrifit.bids.validation import invalid_names
@@ -30,6 +31,7 @@ LAYOUTS = {
     "ds004644": ({"MP2RAGE"}, None),
     "ds005025": ({"TB1TFL", "MP2RAGE"}, SHOTS),
     "ds006131": ({"MEGRE"}, None),
+    "spine-generic-philips": ({"MTS"}, None),
     "spine-generic-single": ({"MTS"}, None),
 }
 
@@ -42,6 +44,26 @@ def with_empty_images(name, folder):
         (folder / line).parent.mkdir(parents=True, exist_ok=True)
         (folder / line).touch()
     return folder
+
+
+def store_as_old_philips(raw):
+    """Where the sidecars have Philips slopes: stored values, with the display slope in the header."""
+    for folder in raw.glob("sub-*/anat"):
+        fields = {
+            path: json.loads(sidecar_path(path).read_text())
+            for path in folder.glob("*_MTS.nii.gz")
+            if sidecar_path(path).exists()
+        }
+        scales = {
+            path: own["PhilipsScaleSlope"] for path, own in fields.items() if "PhilipsScaleSlope" in own
+        }
+        for path, scale in scales.items():
+            image = nib.load(path)
+            stored = nib.Nifti1Image(
+                np.float32(image.get_fdata() * scale / max(scales.values())), image.affine
+            )
+            stored.header.set_slope_inter(fields[path]["PhilipsRescaleSlope"], 0)
+            nib.save(stored, path)
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
@@ -57,6 +79,7 @@ def test_layout_plans_and_fits(name, tmp_path, raw, out):
     assert ({job.method for job in plan.jobs}, plan.exit_status) == (methods, 0)
 
     tissue = fill_layout(DATA / "layouts" / name, raw, overrides=needed)
+    store_as_old_philips(raw)
     result = qmrifit.run(raw, out, no_report=True, **options)
     assert result.exit_status == 0
     brain = np.isin(tissue.label, (3, 4))
@@ -76,6 +99,11 @@ def test_sa2rage_layout_is_refused_with_its_causes(raw):
     (problem,) = qmrifit.plan(with_empty_images("qmri_sa2rage", raw)).problems
     assert "lose the sign" in problem.message
     assert "NumberShots is 1" in problem.message
+
+
+def test_the_uniform_image_of_ds000221_is_pointed_to(raw):
+    (problem,) = qmrifit.plan(with_empty_images("ds000221", raw)).problems
+    assert "acq-mp2rage_T1w.nii.gz may be the uniform image" in problem.message
 
 
 def test_impossible_readout_time_leaves_b1_warped_with_a_warning(raw):
