@@ -26,6 +26,8 @@ def leaving_pd_to_its_job(job: Job) -> Job:
     return replace(job, outputs=tuple(renamed))
 
 
+# An array of 32 loops takes order 8. The transmit field is smoother, and R1 truly varies more than PD.
+RECEIVE_ORDER, TRANSMIT_ORDER = 8, 4
 _ICBM = "Fonov et al. 2011, doi:10.1016/j.neuroimage.2010.07.033"
 BRAIN = Method(
     "Brain",
@@ -62,7 +64,7 @@ PD = Method(
     "Proton density and macromolecular tissue volume",
     takes="with --brain, the amplitude of MPM, MTS or DESPOT1",
     writes="PDmap, MTVmap",
-    algorithm="the receive field as a robust polynomial of order 5 in the logarithm of the amplitude of "
+    algorithm="the receive field as a robust polynomial in the logarithm of the amplitude of "
     "grey and white matter; PD scaled to 69 % in white matter; MTV as 1 less the amplitude over that of "
     "ventricular CSF",
     references=(
@@ -70,6 +72,14 @@ PD = Method(
         "Mezer et al. 2013, doi:10.1038/nm.3390",
     ),
     fit=_late("density", "fit"),
+    settings=(
+        Setting(
+            "order",
+            RECEIVE_ORDER,
+            "Of the polynomial. A lower one keeps more regional differences, and more of the field.",
+            limits=(0, 10),
+        ),
+    ),
     limits="True smooth changes of PD go with the field. An error of 2 % in the amplitude of CSF is 5 % "
     "in the MTV of white matter.",
 )
@@ -78,10 +88,11 @@ UNICORT = Method(
     "R1 correction without a B1 map (UNICORT)",
     takes="with --brain, the R1map of MPM, MTS or DESPOT1 that has no B1 map",
     writes="desc-UNICORT R1map and TB1map",
-    algorithm="B1+ from a robust polynomial of order 4 in the logarithm of the apparent R1 of grey and white "
+    algorithm="B1+ from a robust polynomial in the logarithm of the apparent R1 of grey and white "
     "matter, with a mean of 100 % in the brain",
     references=("Weiskopf et al. 2011, NeuroImage 54:2116",),
     fit=_late("unicort", "fit"),
+    settings=(Setting("order", TRANSMIT_ORDER, "Of the polynomial.", limits=(0, 10)),),
     limits="The data cannot give the mean of B1+: an error of 5 % there is 10 % in R1. True smooth "
     "changes of R1 go with the field. It is meant for 3 T.",
 )

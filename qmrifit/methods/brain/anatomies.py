@@ -19,8 +19,8 @@ from qmrifit.toolkit.workspace import Workspace
 
 # The least that a field of view must span, along its shortest, middle and longest axis.
 _LEAST_EXTENTS_MM = (80.0, 100.0, 120.0)
-# Fat relaxes at least this much faster than the median voxel of a head, and white matter does not.
-_FAT_OVER_MEDIAN = 2.0
+# As multiples of a head's median: the amplitude of bone, the R1 of fat, and the highest value of brain.
+_DARK, _FAT, _HIGHEST = 0.25, 2.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,9 @@ def _ranked(session: Session, jobs: Sequence[Job]) -> list[Anatomy]:
     ]
     mp2rage = ("MP2RAGE", "MP2RAGE-ME")
     return [
-        *fitted("MTsat", ("MPM-ME", "MPM", "MTS"), anatomy="MTsat"),
-        *fitted("MP2RAGE", mp2rage, anatomy="denoised"),
+        *fitted("MTsat", ("MPM-ME", "MPM"), anatomy="MTsat", amplitude="PDmap"),
+        *fitted("MTsat", ("MTS",), anatomy="MTsat", amplitude="M0map"),
+        *fitted("MP2RAGE", mp2rage, anatomy="denoised", R1="R1map"),
         *fitted("VFA", ("DESPOT1",), anatomy="R1map", amplitude="M0map"),
         # An MPM without MTw is a VFA of two angles.
         *fitted("VFA", ("MPM-ME", "MPM"), anatomy="R1map", amplitude="PDmap"),
@@ -124,17 +125,30 @@ def read_anatomy(workspace: Workspace[Any], kind: str) -> tuple[Image, Image]:
     In both, white matter is brighter than grey and CSF is dark. In the second, bone and air are dark too.
     """
     image = Image.of(workspace.inputs.native(workspace.job.inputs[0]))
-    if kind == "MP2RAGE":
-        image = image.holding(image.values + np.float32(0.5))
-    image = image.holding(np.maximum(image.values, 0))
-    if kind in ("MP2RAGE", "T1w"):
-        image = _without_noisy_air(image)
-    if kind != "VFA" or not image.values.any():
+    offset = np.float32(0.5 if kind == "MP2RAGE" else 0)
+    image = image.holding(np.maximum(image.values + offset, 0))
+    needs = workspace.job.needs
+    if not image.values.any():
         return image, image
-    # R1 is mere noise in bone, and fat outshines the brain. Amplitude times R1 is a T1-weighted image.
-    amplitude = Image.of(workspace.inputs.native(workspace.job.needs["amplitude"].input))
-    is_fat = image.values > _FAT_OVER_MEDIAN * np.median(image.values[image.values > 0])
-    return image, image.holding(np.where(is_fat, 0, amplitude.values * image.values))
+    if "amplitude" in needs:
+        image = _without_dark(image, Image.of(workspace.inputs.native(needs["amplitude"].input)).values)
+        return image, image
+    image = _without_noisy_air(image)
+    if "R1" not in needs:
+        return image, image
+    # UNIT1 levels off at short T1, so that only R1 tells fat from white matter.
+    r1 = Image.of(workspace.inputs.native(needs["R1"].input)).values
+    return image, image.holding(image.values * ((r1 > 0) & (r1 < _FAT * _typical(r1, r1 > 0))))
+
+
+def _without_dark(image: Image, amplitude: np.ndarray) -> Image:
+    """Where there is little signal, as in bone, a map is noise and can take any value."""
+    lit = amplitude > _DARK * _typical(amplitude, amplitude > 0)
+    return image.holding(np.where(lit, np.minimum(image.values, _HIGHEST * _typical(image.values, lit)), 0))
+
+
+def _typical(values: np.ndarray, where: np.ndarray) -> np.float32:
+    return np.float32(np.median(values[where][::7]))
 
 
 def _without_noisy_air(image: Image) -> Image:

@@ -13,7 +13,6 @@ _BRAIN, _OTHERS = slice(0, 5), slice(5, None)
 _MIXTURES = {CSF_GREY: (CSF, GREY), GREY_WHITE: (GREY, WHITE)}
 # Longer runs drift: grey matter swallows its neighbours.
 _ITERATIONS = 6
-_GAIN_ORDER = 3
 # No prior rules a tissue out, since no template fits a brain exactly.
 _LEAST_PRIOR = 0.02
 
@@ -69,11 +68,13 @@ class Classes:
     fractions: np.ndarray
 
 
-def classify(image: np.ndarray, prior: Prior, region: np.ndarray, gain: np.ndarray | None = None) -> Classes:
+def classify(
+    image: np.ndarray, prior: Prior, region: np.ndarray, order: int, gain: np.ndarray | None = None
+) -> Classes:
     """Expectation-maximisation within `region`. `prior` and a first `gain` cover the whole grid."""
     others = 4
     priors = Prior(prior.grey[region], prior.white[region], prior.brain[region]).rows(others)
-    polynomials, logs = Polynomials(image.shape, _GAIN_ORDER), np.log(np.maximum(image, 1e-6 * image.max()))
+    polynomials, logs = Polynomials(image.shape, order), np.log(np.maximum(image, 1e-6 * image.max()))
 
     def spread(values: np.ndarray) -> np.ndarray:
         whole = np.zeros(image.shape, np.float32)

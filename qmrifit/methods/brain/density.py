@@ -10,7 +10,6 @@ from qmrifit.images.volume import Formula, Stored, Volume
 from qmrifit.methods.brain import PD, following
 from qmrifit.methods.brain import needs as brain_needs
 from qmrifit.methods.brain.fields import (
-    RECEIVE_ORDER,
     Fractions,
     TooLittleTissue,
     smooth_field,
@@ -75,7 +74,7 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
     try:
         if (tissues := following.fractions(workspace)) is None:
             raise TooLittleTissue("the session has no tissues")
-        field = Stored.of(workspace.grid, smooth_field(amplitude, tissues, RECEIVE_ORDER))
+        field = Stored.of(workspace.grid, smooth_field(amplitude, tissues, workspace.settings["order"]))
     except TooLittleTissue as error:
         if not workspace.protocol.is_promised:
             workspace.notes.warn(f"There is no PDmap or MTVmap, because {error}.")
@@ -138,4 +137,5 @@ def _inherited(workspace: Workspace[Protocol]) -> dict[str, Any]:
     return fields | {
         "EstimationAlgorithm": f"{fields['EstimationAlgorithm']}; {PD.algorithm}",
         "EstimationReference": "; ".join(references),
+        "EstimationSettings": fields["EstimationSettings"] | dict(workspace.settings),
     }

@@ -8,8 +8,6 @@ from scipy import ndimage
 from qmrifit.methods.brain.image import Image
 from qmrifit.methods.brain.polynomial import Polynomials
 
-# Order 7 is erratic. R1 gets the lower order because it truly varies more within a tissue.
-RECEIVE_ORDER, TRANSMIT_ORDER = 5, 4
 _NEARLY_PURE = 0.9
 # Voxels are pooled in blocks, of which about this many span the brain.
 _BLOCKS_ACROSS = 45
@@ -42,7 +40,7 @@ class Fractions:
 def smooth_field(image: Image, tissues: Fractions, order: int) -> np.ndarray:
     """The factor, 1 on average in the brain, that best explains how grey and white matter vary in a map.
 
-    Outside the brain it keeps the value of the nearest point within.
+    Beyond those tissues, where a polynomial runs wild, it keeps its value at the nearest of them.
     """
     brain = tissues.brain
     pure = [(own >= _NEARLY_PURE) & (image.values > 0) for own in (tissues.white, tissues.grey)]
@@ -62,9 +60,11 @@ def smooth_field(image: Image, tissues: Fractions, order: int) -> np.ndarray:
         pooled(own[box] * cropped.values).values / np.maximum(count, 1e-6) for own, count in zip(pure, counts)
     ]
     blocks = pooled(brain[box])
+    padded = np.pad(np.sum(counts, axis=0) > 0, 2)
+    enclosed = ndimage.binary_fill_holes(ndimage.binary_closing(padded, iterations=2))[2:-2, 2:-2, 2:-2]
     logs = _robust_fit(means, counts, order)
     nearest = ndimage.distance_transform_edt(
-        blocks.values <= 0, blocks.grid.spacing, return_distances=False, return_indices=True
+        ~enclosed, blocks.grid.spacing, return_distances=False, return_indices=True
     )
     field = np.exp(blocks.holding(logs[tuple(nearest)]).on(image.grid, beyond="nearest").values)
     return field / np.float32(field[brain].mean(dtype=float))
@@ -87,9 +87,9 @@ def _robust_fit(means: list[np.ndarray], counts: list[np.ndarray], order: int) -
     return polynomials.fit(means, weights)[0]
 
 
-def transmit_field(r1: Image, tissues: Fractions) -> np.ndarray:
+def transmit_field(r1: Image, tissues: Fractions, order: int) -> np.ndarray:
     """B1+ as a ratio whose mean in the brain is 1. With nominal angles, R1 reads low by its square."""
-    field = smooth_field(r1, tissues, TRANSMIT_ORDER) ** np.float32(-0.5)
+    field = smooth_field(r1, tissues, order) ** np.float32(-0.5)
     return field / np.float32(field[tissues.brain].mean(dtype=float))
 
 

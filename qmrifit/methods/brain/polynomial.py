@@ -17,6 +17,16 @@ def _contract(values: np.ndarray, tables: list[np.ndarray]) -> np.ndarray:
     return values
 
 
+def _solve(matrix: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Gauss-Jordan on a positive definite matrix. At this size, LAPACK's result depends on its threads."""
+    rows = np.column_stack([matrix, sums])
+    for step in range(len(rows)):
+        pivot = rows[step] / rows[step, step]
+        rows -= rows[:, step, None] * pivot
+        rows[step] = pivot
+    return rows[:, -1]
+
+
 @dataclass(frozen=True)
 class Polynomials:
     """Those of a total `order` over a grid of `shape`, whose axes run from -1 to 1."""
@@ -58,5 +68,5 @@ class Polynomials:
         matrix = np.block([[self.products(np.sum(weights, axis=0)), mixed.T], [mixed, np.diag(mixed[:, 0])]])
         sums = [*self.projections(np.sum(weighted, axis=0)), *(own.sum(dtype=float) for own in weighted[1:])]
         # The ridge keeps terms that the tissue does not determine at 0.
-        solution = np.linalg.solve(matrix + (1e-10 * matrix[0, 0] + 1e-30) * np.eye(len(matrix)), sums)
+        solution = _solve(matrix + (1e-10 * matrix[0, 0] + 1e-30) * np.eye(len(matrix)), np.array(sums))
         return self.field(solution[:count]), np.array([0.0, *solution[count:]])

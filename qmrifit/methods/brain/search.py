@@ -4,21 +4,28 @@ The template has no skull, so it is compared within its brain and a dark rim, wh
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from qmrifit.images.grid import Grid
 from qmrifit.images.rigid import moved, rigid
 from qmrifit.methods.brain.image import Image, box_around, corners
+from qmrifit.methods.brain.polynomial import Polynomials
 from qmrifit.methods.brain.priors import distance_outside
 
 _SEARCH_MM = 8.0
 _PITCHES_DEGREES = (-45, -30, -15, 0, 15, 30, 45)
 # Of the template, which is larger than most brains.
 _SIZES = (0.8, 0.9, 1.0)
+_SCALES = (0.65, 1.2)
 _RIM_MM = 6.0
+# A score that no wrong position has been seen to reach.
+_BEYOND_DOUBT = 0.62
+# What is taken for fat, as a multiple of the local median.
+_FAT = 1.9
 # The share of the template that a position must keep in the field of view.
 _LEAST_OVERLAP = 0.6
 # The blur (a Gaussian's SD) and the distance between samples in mm, and the most steps.
@@ -31,6 +38,50 @@ class Match:
     matrix: np.ndarray
     # The squared correlation of their intensities.
     score: float
+
+    @property
+    def scales(self) -> np.ndarray:
+        return np.linalg.svd(self.matrix[:3, :3], compute_uv=False)
+
+    @property
+    def is_plausible(self) -> bool:
+        within = _SCALES[0] < self.scales.min() and self.scales.max() < _SCALES[1]
+        return bool(within and np.linalg.det(self.matrix) > 0)
+
+
+def find_in_head(template: Image, head: Image) -> Match:
+    """The best match over several views of a head, of which later ones are tried only in doubt."""
+    matches = [Match(np.eye(4), 0.0)]
+    for view in _views(head):
+        matches.append(Matcher(template, view).find())
+        if matches[-1].is_plausible and matches[-1].score > _BEYOND_DOUBT:
+            break
+    return max(matches, key=lambda match: (match.is_plausible and match.score > 0, match.score))
+
+
+def _views(head: Image) -> Iterator[Image]:
+    """From 0 to 1. Bright scalp draws the template out to it, so the first view lacks what is brightest."""
+    lit = head.values > 0.15 * np.quantile(head.values, 0.95)
+    if not lit.any():
+        return
+
+    def clipped(values: np.ndarray) -> Image:
+        return head.holding(np.minimum(values / max(np.quantile(values[lit], 0.9), 1e-30), 1))
+
+    even = head.values / _shading(head, lit)
+    yield clipped(np.where(ndimage.binary_dilation(even > _FAT), 0, even))
+    # Where the contrast is high, that has cut holes in the white matter.
+    yield clipped(even)
+    yield clipped(head.values)
+
+
+def _shading(head: Image, lit: np.ndarray) -> np.ndarray:
+    """The local median of a head, roughly: a quadratic of least absolute error in the logarithm."""
+    logs, weights = np.log(np.where(lit, head.values, 1)), lit.astype(np.float32)
+    for _ in range(5):
+        field, _levels = Polynomials(logs.shape, 2).fit([logs], [weights])
+        weights = lit / np.maximum(np.abs(logs - field), 0.1)
+    return np.exp(np.clip(field, field[lit].min(), field[lit].max()))
 
 
 class Matcher:
@@ -47,6 +98,7 @@ class Matcher:
         """The best of the affines that start from each size's best position."""
         starts = self._search()
         rough = [self._refine(start, *_COARSE) for start in starts]
+        rough = [match for match in rough if match.is_plausible] or rough
         if not rough:
             return Match(np.eye(4), 0.0)
         return self._refine(max(rough, key=lambda match: match.score).matrix, *_FINE)

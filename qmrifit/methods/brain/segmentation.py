@@ -9,17 +9,18 @@ from qmrifit.images.rigid import moved
 from qmrifit.methods.brain.classes import CSF, GREY, WHITE, Classes, Prior, classify
 from qmrifit.methods.brain.image import Image
 from qmrifit.methods.brain.priors import VOXEL_MM, Priors, load_priors
-from qmrifit.methods.brain.search import Match, Matcher
+from qmrifit.methods.brain.search import Match, find_in_head
 from qmrifit.methods.brain.warp import Warp, demons, transformed
 
 # What is accepted as a brain. docs/brain.md gives the range of each figure on real heads.
-_LEAST_MATCH = 0.5
-_SCALES = (0.65, 1.2)
+_LEAST_MATCH = 0.35
 _LEAST_COVERAGE = 0.85
 _LEAST_AGREEMENT = 0.65
 _VOLUMES_ML = (600.0, 2100.0)
 # How far the priors are blurred before and after the warp, as a Gaussian's SD.
 _AFFINE_BLUR_MM, _WARPED_BLUR_MM = 3.0, 2.0
+# Of the bias field in the two classifications.
+_FIRST_ORDER, _SECOND_ORDER = 3, 4
 # Gaps of up to twice this many voxels, as sulci, belong to the brain.
 _CLOSING_VOXELS = 4
 _BATCH_VOXELS = 1 << 18
@@ -61,7 +62,9 @@ def segment(
     coverage = _coverage(priors, seen)
     known = None if mask is None else _in_template(anatomy.holding(mask), match).values
 
-    def classified(templates: Priors, blur_mm: float, gain: np.ndarray | None) -> tuple[Prior, Classes]:
+    def classified(
+        templates: Priors, blur_mm: float, order: int, gain: np.ndarray | None
+    ) -> tuple[Prior, Classes]:
         grey, white, brain = (
             image.blurred(blur_mm).values for image in (templates.grey, templates.white, templates.brain)
         )
@@ -72,7 +75,7 @@ def segment(
             if known is None
             else Prior(grey * known, white * known, known.clip(0, 1))
         )
-        classes = classify(head.values, prior, region, gain)
+        classes = classify(head.values, prior, region, order, gain)
         if not (np.diff(classes.mixture.means[[CSF, GREY, WHITE]]) > 0).all():
             raise NoBrain("white matter is not brighter than grey matter, or grey matter than CSF")
         return prior, classes
@@ -80,11 +83,11 @@ def segment(
     def outline(prior: Prior, classes: Classes) -> np.ndarray:
         return _brain_mask(classes, prior) if known is None else known > 0.5
 
-    prior, classes = classified(priors, _AFFINE_BLUR_MM, None)
+    prior, classes = classified(priors, _AFFINE_BLUR_MM, _FIRST_ORDER, None)
     levels = classes.mixture.means[[CSF, GREY, WHITE]]
     brain = np.interp(head.values / classes.gain, levels, priors.levels) * outline(prior, classes)
     warp, warped = _warp(priors, match, brain, seen, threads)
-    prior, classes = classified(warped, _WARPED_BLUR_MM, classes.gain)
+    prior, classes = classified(warped, _WARPED_BLUR_MM, _SECOND_ORDER, classes.gain)
     inside = outline(prior, classes)
     agreement = _agreement(classes.fractions[WHITE], warped, inside)
 
@@ -114,20 +117,16 @@ def align_tissues(tissues: Tissues, affine: np.ndarray, threads: int) -> Alignme
 
 
 def _find(priors: Priors, finder: Image) -> Match:
-    head = finder.coarse(VOXEL_MM)
-    lit = head.values[head.values > 0.15 * np.quantile(head.values, 0.99)]
-    if not lit.size:
-        raise NoBrain("it is empty")
-    # Fat would outweigh the brain.
-    top = np.quantile(lit, 0.9)
-    match = Matcher(priors.t1, head.holding(np.minimum(head.values / top, 1))).find()
+    match = find_in_head(priors.t1, finder.coarse(VOXEL_MM))
     if not match.score >= _LEAST_MATCH:
         raise NoBrain(
             f"the template matches it nowhere (r² is {match.score:.2f}, and {_LEAST_MATCH} is needed)"
         )
-    scales = np.linalg.svd(match.matrix[:3, :3], compute_uv=False)
-    if scales.min() < _SCALES[0] or scales.max() > _SCALES[1] or np.linalg.det(match.matrix) < 0:
-        raise NoBrain(f"the template fits it only at {scales.min():.2f} to {scales.max():.2f} times its size")
+    if not match.is_plausible:
+        raise NoBrain(
+            f"the template fits it only at {match.scales.min():.2f} to {match.scales.max():.2f} times its "
+            "size"
+        )
     return match
 
 

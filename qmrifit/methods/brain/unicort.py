@@ -73,7 +73,7 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
     apparent = {key: workspace.inputs.native(needs[role].input) for key, role in roles.items()}
     r1 = Image.of(apparent["R1map"])
     try:
-        b1 = Stored.of(workspace.grid, transmit_field(r1, tissues))
+        b1 = Stored.of(workspace.grid, transmit_field(r1, tissues, workspace.settings["order"]))
     except TooLittleTissue as error:
         workspace.notes.warn(f"R1 is not corrected, because {error}.")
         return {}
