@@ -1,96 +1,86 @@
 """The quick check for motion between a job's scans, when they are not registered."""
 
-from collections.abc import Iterator, Mapping
 from posixpath import basename
+from typing import Any
 
 import numpy as np
 
-from qmrifit.errors import CollectionError
-from qmrifit.images.grid import Grid
-from qmrifit.images.patches import Reference, obstacle
-from qmrifit.images.picture import Picture
-from qmrifit.images.rigid import Motion
-from qmrifit.running.anatomy import file_reader, picture_of
-from qmrifit.toolkit.job import Input, Job
+from qmrifit.images.resample import resample
+from qmrifit.images.stillness import Finding, Judge, Verdict
+from qmrifit.images.volume import Formula, Volume
+from qmrifit.toolkit.job import Input
 from qmrifit.toolkit.scans import anatomy, other_scans
-
-_LIMIT_VOXELS = 0.5
-# Three whole heads at 1 mm, besides the reference. Of a longer series, scans are picked evenly.
-_MOST_VOXELS = 24_000_000
-_MOST_SCANS = 12
-# Images that agree less are compared both ways before motion is believed.
-_SURE_AGREEMENT = 0.85
+from qmrifit.toolkit.workspace import Workspace
 
 
-def motion_warnings(job: Job, roots: Mapping[str, str]) -> list[str]:
-    """A warning if scans have moved by more than half a voxel, and one if they match nowhere nearby.
+def check_motion(workspace: Workspace[Any]) -> None:
+    """Warns of scans that have moved, and notes those of which that cannot be told."""
+    job = workspace.job
+    scans = [images[0] for scan in other_scans(job) if (images := anatomy(job, scan))]
+    if not scans or not anatomy(job):
+        return
+    reference = anatomy(job)[0]
+    judge, target = Judge(_magnitude(workspace, reference)), _name(reference)
+    findings = list(
+        zip(scans, workspace.threads.each(lambda item: judge.compare(_magnitude(workspace, item)), scans))
+    )
+    moved = [
+        (item, found.slide) for item, found in findings if found.verdict is Verdict.MOVED and found.slide
+    ]
+    moved.sort(key=lambda pair: -pair[1].voxels)
+    lost = [item for item, found in findings if found.verdict is Verdict.LOST]
 
-    Images that are unreadable, blank or too small give none.
-    """
-    if not other_scans(job) or not anatomy(job):
-        return []
-    moved, lost = [], []
-    try:
-        with np.errstate(all="ignore"):
-            for item, motion, voxels in _measure(job, roots):
-                name = basename(item.path) + (f" (volume {item.volume + 1})" if item.volumes > 1 else "")
-                if not motion:
-                    lost.append(name)
-                    continue
-                moved.append(
-                    f"{name} by up to {motion.largest:.1f} mm ({voxels:.1f} voxels: a shift of "
-                    f"{motion.shift:.1f} mm and a turn of {motion.degrees:.1f}°)"
-                )
-    except (CollectionError, OSError, ValueError, IndexError, MemoryError):
-        pass  # The fit reports what is wrong with a file.
-    target, texts = basename(anatomy(job)[0].path), []
+    warnings = []
     if moved:
-        texts.append(
-            f"The scans have moved. Against {target}: {'; '.join(moved)}. "
+        amounts = "; ".join(
+            f"{_name(item)} by up to {slide.largest:.1f} mm ({slide.voxels:.1f} voxels: a shift of "
+            f"{np.linalg.norm(slide.shift):.1f} mm and a turn of {slide.degrees:.1f}°)"
+            for item, slide in moved
+        )
+        warnings.append(
+            f"The scans have moved. Against {target}: {amounts}. "
             "The maps are wrong near edges. Align the scans with --register."
         )
     if lost:
-        texts.append(
-            f"The motion check could not match {', '.join(lost)} to {target}. The scans may have moved far: "
-            "check their alignment, or try --register."
+        warnings.append(
+            f"The motion check could not match {', '.join(map(_name, lost))} to {target}, although both show "
+            "clear edges. The scans may have moved far: check their alignment, or try --register."
         )
-    return texts
+    for text in warnings:
+        workspace.notes.warn(text)
+    _note_unknown(workspace, findings, target)
+    workspace.quality["motion"] = {
+        "warnings": warnings,
+        "reference": _place(reference),
+        "scans": [
+            *map(_place, lost),
+            *(_place(item) | {"shift": slide.shift.round(2).tolist()} for item, slide in moved),
+        ],
+    }
 
 
-def _measure(job: Job, roots: Mapping[str, str]) -> Iterator[tuple[Input, Motion | None, float]]:
-    """The scans that have moved beyond doubt, and by how many voxels. One that matches nowhere has None."""
-    first, read = anatomy(job)[0], file_reader(roots)
-    reference = Reference(picture_of(job, [first], read))
-    grid = reference.picture.source
-    items = [images[0] for scan in other_scans(job) if (images := anatomy(job, scan))]
-    count = min(len(items), _MOST_SCANS, max(1, _MOST_VOXELS // grid.size))
-    for pick in sorted(np.linspace(len(items) - 1, 0, count).round().astype(int)):
-        item = items[pick]
-        other = picture_of(job, [item], read if item.uri == first.uri else file_reader(roots))
-        if finding := _compare(reference, other):
-            yield item, *finding
+def _note_unknown(workspace: Workspace[Any], findings: list[tuple[Input, Finding]], target: str) -> None:
+    for reason in dict.fromkeys(found.reason for _, found in findings if found.reason):
+        names = ", ".join(_name(item) for item, found in findings if found.reason == reason)
+        workspace.notes.assume(
+            f"Motion could not be judged between {target} and {names}: {reason}. "
+            "They are taken to be aligned."
+        )
 
 
-def _compare(reference: Reference, other: Picture) -> tuple[Motion | None, float] | None:
-    if obstacle(reference.picture, other) or not (motion := reference.match(other)):
-        return None
-    grid = reference.picture.source
-    voxels = _excess(motion, grid, other.source)
-    if not motion.flaw and (not voxels or motion.agreement >= _SURE_AGREEMENT):
-        return (motion, voxels) if voxels else None
-    backward = Reference(other).match(reference.picture)
-    both = [motion, backward.inverse()] if backward else [motion]
-    if voxels and backward and motion.gap(both[1]) <= 0.5 * motion.largest:
-        return motion, voxels
-    if any(each.flaw and each.evident and not each.poor for each in both):
-        return None, 0.0
-    # Unlike contrasts match poorly even at rest, but then at least one direction stays there.
-    return None if any(each.voxels(grid.affine) < _LIMIT_VOXELS for each in both) else (None, 0.0)
+def _magnitude(workspace: Workspace[Any], item: Input) -> Volume:
+    inputs, items = workspace.inputs, workspace.job.inputs
+    volume = inputs.native(item, "mag")
+    real, imaginary = ([each for each in items if each.part == part] for part in ("real", "imag"))
+    if item.part == "real" and len(real) == len(imaginary):
+        partner = resample(inputs.native(imaginary[real.index(item)]), volume.grid)
+        volume = Formula(np.hypot, volume, partner)
+    return resample(volume, workspace.grid)
 
 
-def _excess(motion: Motion, *grids: Grid) -> float:
-    """The motion in voxels if it is over the limit by two standard errors, else 0."""
-    voxels = min(motion.voxels(grid.affine) for grid in grids)
-    return (
-        voxels if motion.evident and voxels * (1 - 2 * motion.error / motion.largest) > _LIMIT_VOXELS else 0.0
-    )
+def _name(item: Input) -> str:
+    return basename(item.path) + (f" (volume {item.volume + 1})" if item.volumes > 1 else "")
+
+
+def _place(item: Input) -> dict[str, Any]:
+    return {"uri": item.uri, "volume": item.volume}
