@@ -21,6 +21,7 @@ from qmrifit.report.methods_text import write_methods_text
 from qmrifit.running.compiling import order_kernels
 from qmrifit.running.freshness import examine
 from qmrifit.running.journal import Journal
+from qmrifit.running.motion import check_motion
 from qmrifit.toolkit.inputs import Inputs
 from qmrifit.toolkit.job import OWN, Job, ParticipantPlan, Problem
 from qmrifit.toolkit.results import Progress, Result
@@ -212,7 +213,10 @@ class _Runner:
 
                 transforms = align(workspace)
             method = METHODS[job.method]
-            fitted = workspace.result({**method.fit(workspace), **transforms})
+            maps = method.fit(workspace)
+            if not self.options.register:
+                check_motion(workspace)
+            fitted = workspace.result({**maps, **transforms})
             advance(0.0)  # A run that was cancelled meanwhile stops here, before it writes.
             record = write_outputs(
                 self.out_dir, fitted, method, self.options, self.threads, checksums, fingerprint
