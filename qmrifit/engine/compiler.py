@@ -8,7 +8,10 @@ one kernel. The code goes to a file, never to the output, where any start-up scr
 import gc
 import importlib
 import json
+import os
+import queue
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -62,9 +65,18 @@ def innermost_cause(error: Exception) -> str:
     return "\n".join([type(error).__name__, *lines[:_MOST_LINES]])
 
 
-def serve() -> None:
+def _listen(requests: queue.SimpleQueue[str]) -> None:
+    """The input ends when the parent does, and then nobody waits for the kernel in hand."""
     for line in sys.stdin:
-        request, fault = json.loads(line), ""
+        requests.put(line)
+    os._exit(0)
+
+
+def serve() -> None:
+    requests: queue.SimpleQueue[str] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    while True:
+        request, fault = json.loads(requests.get()), ""
         try:
             importlib.import_module(request["module"])
             module = optimised_module(KERNELS[request["name"]], request["level"])
