@@ -64,7 +64,6 @@ class _Compiler(ExitStack):
         import subprocess
 
         settings = {
-            "NUMBA_OPT": "0",
             "NUMBA_DISABLE_JIT": "0",
             "OPENBLAS_NUM_THREADS": "1",
             "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),

@@ -1,7 +1,7 @@
 """Compiles kernels with numba into object code that stands alone.
 
-`builders` runs this module as a process of its own. There numba's optimiser can be off, so that LLVM
-optimises once and not for each function, and numba's memory is given back. Each line of its input asks for
+`builders` runs this module as a process of its own. There `lowering` may change numba, LLVM optimises
+once and not for each function, and numba's memory is given back. Each line of its input asks for
 one kernel. The code goes to a file, never to the output, where any start-up script might print too.
 """
 
@@ -16,13 +16,10 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
 
 from qmrifit.engine.builders import ANSWER
-from qmrifit.engine.dialect import OPTIONS
 from qmrifit.engine.kernel import KERNELS, Kernel
 from qmrifit.engine.machine import C_LIBRARY, ENTRY_SYMBOL, target_machine
-from qmrifit.engine.ordinary import register_functions
 
 _MOST_LINES = 40
 # Kernels raise nothing. Saying so lets LLVM drop numba's error reporting, which begins with this call.
@@ -36,14 +33,14 @@ define void @numba_gil_ensure(ptr %state) alwaysinline noreturn {
 
 
 def optimised_module(kernel: Kernel, level: str) -> Any:
-    from qmrifit.engine.lowering import Declaration
+    from qmrifit.engine.lowering import llvm_texts
 
-    register_functions()
-    signature = numba.types.void(Declaration(kernel.declaration, kernel.declared_width))
-    function = numba.cfunc(signature, **OPTIONS)(kernel.function)
-    module = llvm.parse_assembly(function.inspect_llvm())
-    module.link_in(llvm.parse_assembly(_NO_PYTHON))
-    module.get_function(function.native_name).name = ENTRY_SYMBOL
+    entry, texts = llvm_texts(kernel.function, kernel.declaration, kernel.declared_width)
+    module = llvm.parse_assembly(texts[0])
+    for text in (*texts[1:], _NO_PYTHON):
+        module.link_in(llvm.parse_assembly(text))
+    module.get_function(entry).name = ENTRY_SYMBOL
+    module.verify()
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != ENTRY_SYMBOL:
             value.linkage = llvm.Linkage.internal

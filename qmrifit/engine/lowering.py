@@ -10,8 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import cfunc, types
+from numba.core import cgutils, codegen, compiler, typed_passes, untyped_passes
+from numba.core.compiler_machinery import PassManager
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import (
@@ -28,6 +29,7 @@ from numba.extending import (
 from qmrifit.engine import dialect, vector_math
 from qmrifit.engine.dialect import WIDTH, Holds
 from qmrifit.engine.layout import SCALARS, fields
+from qmrifit.engine.ordinary import register_functions
 
 _INT, _WORD = ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS, _BITS = (ir.VectorType(item, WIDTH) for item in (ir.FloatType(), _INT, ir.IntType(1)))
@@ -160,7 +162,7 @@ def _define_arithmetic() -> None:
     _on_vectors(vector_math.power_of_two, LANES, (LANES,), _power_of_two)
     _on_vectors(vector_math.binary_exponent, LANES, (LANES,), _binary_exponent)
     for function, series in vector_math.FUNCTIONS.items():
-        options = dialect.OPTIONS | dialect.NO_WRAPPERS | {"forceinline": True}
+        options = dialect.OPTIONS | dialect.NO_WRAPPERS | {"forceinline": True, "pipeline_class": _Pipeline}
         overload(function, jit_options=options, strict=False)(_for_lanes(series))
 
 
@@ -326,6 +328,75 @@ def _unify_named(self: Any, context: Any, other: Any) -> Any:
     return None if None in items else types.BaseTuple.from_types(items, self.instance_class)
 
 
+class _Library(codegen.JITCodeLibrary):
+    """Only keeps a function's LLVM text. numba's own would link, optimise and assemble every function."""
+
+    texts: tuple[str, ...] = ()
+
+    def add_ir_module(self, module: Any) -> None:
+        self.texts += (str(module),)
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, _name: str) -> int:
+        return 0
+
+    def with_callees(self) -> list["_Library"]:
+        return [
+            self,
+            *(each for other in dict.fromkeys(self._linking_libraries) for each in other.with_callees()),
+        ]
+
+
+class _Pipeline(compiler.CompilerBase):
+    """The passes that the dialect needs, of numba's thirty."""
+
+    def define_pipelines(self) -> list[Any]:
+        manager = PassManager("nopython")
+        for step in (
+            untyped_passes.TranslateByteCode,
+            untyped_passes.FixupArgs,
+            untyped_passes.IRProcessing,
+            untyped_passes.DeadBranchPrune,
+            untyped_passes.GenericRewrites,
+            untyped_passes.ReconstructSSA,
+            typed_passes.NopythonTypeInference,
+            typed_passes.PreLowerStripPhis,
+            typed_passes.IRLegalization,
+            typed_passes.NativeLowering,
+            typed_passes.NoPythonBackend,
+        ):
+            manager.add_pass(step)
+        manager.finalize()
+        return [manager]
+
+
+def _remembered(resolve: Any) -> Any:
+    """numba tries every rule for `+` anew at each `+`, which is a quarter of its time."""
+    signatures: dict[Any, Any] = {}
+
+    def get_call_type(self: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+        key = (self, *arguments, *dict(keywords).items())
+        if key not in signatures:
+            signatures[key] = resolve(self, context, arguments, keywords)
+        return signatures[key]
+
+    return get_call_type
+
+
+def llvm_texts(function: Any, declaration: type, width: int) -> tuple[str, list[str]]:
+    """The name of a kernel's C entry point, and the LLVM modules of all that it calls."""
+    register_functions(pipeline_class=_Pipeline)
+    signature = types.void(Declaration(declaration, width))
+    compiled = cfunc(signature, pipeline_class=_Pipeline, **dialect.OPTIONS)(function)
+    libraries = dict.fromkeys(compiled._library.with_callees())
+    return compiled.native_name, [text for library in libraries for text in library.texts]
+
+
+types.Function.get_call_type = _remembered(types.Function.get_call_type)
+codegen.JITCPUCodegen._library_class = _Library
+codegen.JITCPUCodegen.set_env = lambda *_: None
 types.NamedTuple.unify = types.NamedUniTuple.unify = _unify_named
 _define_arithmetic()
 _define_primitives()

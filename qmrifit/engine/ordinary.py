@@ -20,12 +20,12 @@ _registered: set[Callable[..., Any]] = set()
 _lock = threading.Lock()
 
 
-def register_functions(*others: Callable[..., Any]) -> None:
+def register_functions(*others: Callable[..., Any], **options: Any) -> None:
     """Lets compiled code call the functions that are marked for it."""
     with _lock:
         for function, inlined in (COMPILED | dict.fromkeys(others, True)).items():
             if function not in _registered:
-                register_jitable(forceinline=inlined, **OPTIONS, **NO_WRAPPERS)(function)
+                register_jitable(forceinline=inlined, **OPTIONS, **NO_WRAPPERS, **options)(function)
                 _registered.add(function)
 
 
