@@ -20,7 +20,7 @@ from qmrifit.toolkit.workspace import Workspace
 # The least that a field of view must span, along its shortest, middle and longest axis.
 _LEAST_EXTENTS_MM = (80.0, 100.0, 120.0)
 # As multiples of a head's median: the amplitude of bone, the R1 of fat, and the highest value of brain.
-_DARK, _FAT, _HIGHEST = 0.25, 2.0, 4.0
+_DARK, _FAT, _HIGHEST = 0.25, 2.0, 10.0
 
 
 @dataclass(frozen=True)

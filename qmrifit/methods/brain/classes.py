@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmrifit.methods.brain.polynomial import Polynomials
+from qmrifit.methods.brain.bias import Bias
 
 # The rows of means and SDs: three tissues, the two mixtures of neighbours, then whatever is not brain.
 CSF, GREY, WHITE, CSF_GREY, GREY_WHITE = range(5)
-_BRAIN, _OTHERS = slice(0, 5), slice(5, None)
+_OTHERS = 4
 _MIXTURES = {CSF_GREY: (CSF, GREY), GREY_WHITE: (GREY, WHITE)}
 # Longer runs drift: grey matter swallows its neighbours.
 _ITERATIONS = 6
+# Vessels and artefacts must not widen a tissue: voxels this far out are left out of its estimates, and its
+# SD is at most this share of the gap between grey and white matter.
+_OUTLIER_SDS, _WIDEST = 3.5, 0.4
 # No prior rules a tissue out, since no template fits a brain exactly.
 _LEAST_PRIOR = 0.02
 
@@ -69,56 +72,51 @@ class Classes:
 
 
 def classify(
-    image: np.ndarray, prior: Prior, region: np.ndarray, order: int, gain: np.ndarray | None = None
+    image: np.ndarray, prior: Prior, bias: Bias, order: int, gain: np.ndarray | None = None
 ) -> Classes:
-    """Expectation-maximisation within `region`. `prior` and a first `gain` cover the whole grid."""
-    others = 4
-    priors = Prior(prior.grey[region], prior.white[region], prior.brain[region]).rows(others)
-    polynomials, logs = Polynomials(image.shape, order), np.log(np.maximum(image, 1e-6 * image.max()))
-
-    def spread(values: np.ndarray) -> np.ndarray:
-        whole = np.zeros(image.shape, np.float32)
-        whole[region] = values
-        return whole
-
-    def fit_gain(white: np.ndarray, grey: np.ndarray) -> np.ndarray:
-        field, _ = polynomials.fit([logs, logs], [spread(white), spread(grey)])
-        return np.exp(np.clip(field, field[region].min(), field[region].max()))
-
+    """Expectation-maximisation within the region of `bias`. The other arrays cover the whole grid."""
+    region, seen = bias.region, image[bias.region]
+    priors = Prior(prior.grey[region], prior.white[region], prior.brain[region]).rows(_OTHERS)
     if gain is None:
-        lit = image[region] > 0.1 * np.median(image[region][priors[WHITE] > 0.5])
-        rough, _ = Polynomials(image.shape, 2).fit(
-            [logs, logs], [spread(priors[row] ** 2 * lit) for row in (WHITE, GREY)]
-        )
-        gain = np.exp(rough)
-    values = image[region] / gain[region]
-    mixture = _first_guess(values, priors, others)
+        lit = seen > 0.2 * np.median(seen[priors[WHITE] > 0.5 * priors[WHITE].max()])
+        for _ in range(2):
+            gain = bias.fit(priors[WHITE] ** 2 * lit, priors[GREY] ** 2 * lit, 2)
+    assert gain is not None
+    values = seen / gain[region]
+    mixture = _first_guess(values, priors)
     for _ in range(_ITERATIONS):
         posteriors = mixture.posteriors(values, priors)
-        sure = [posteriors[row] * (mixture.means[row] / mixture.sds[row]) ** 2 for row in (WHITE, GREY)]
-        gain = fit_gain(*sure)
-        values = image[region] / gain[region]
-        mixture = _estimate(values, posteriors)
+        usual = posteriors[:3] * (
+            np.abs(values - mixture.means[:3, None]) < _OUTLIER_SDS * mixture.sds[:3, None]
+        )
+        white, grey = (
+            usual[row] * np.float32(mixture.means[row] / mixture.sds[row]) ** 2 for row in (WHITE, GREY)
+        )
+        gain = bias.fit(white, grey, order)
+        values = seen / gain[region]
+        mixture = _estimate(values, np.concatenate([usual, posteriors[-_OTHERS:]]))
     fractions = mixture.fractions(values, mixture.posteriors(values, priors))
-    return Classes(mixture, gain, np.array([spread(row) for row in fractions]))
+    return Classes(mixture, gain, np.array([bias.spread(row) for row in fractions]))
 
 
-def _first_guess(values: np.ndarray, priors: np.ndarray, others: int) -> Mixture:
+def _first_guess(values: np.ndarray, priors: np.ndarray) -> Mixture:
     def quantile(row: int, share: float) -> float:
         return float(np.quantile(values[priors[row] >= 0.6 * priors[row].max()], share))
 
     means = [quantile(CSF, 0.2), quantile(GREY, 0.5), quantile(WHITE, 0.6)]
     contrast = abs(means[WHITE] - means[GREY])
-    outside = np.linspace(0.05, 1.3, others) * means[WHITE]
-    return _with_mixtures([*means, *outside], [0.3 * contrast] * 3 + [0.2 * means[WHITE]] * others)
+    outside = np.linspace(0.05, 1.3, _OTHERS) * means[WHITE]
+    return _with_mixtures([*means, *outside], [0.3 * contrast] * 3 + [0.2 * means[WHITE]] * _OTHERS)
 
 
-def _estimate(values: np.ndarray, posteriors: np.ndarray) -> Mixture:
-    weights = np.delete(posteriors, list(_MIXTURES), axis=0)
+def _estimate(values: np.ndarray, weights: np.ndarray) -> Mixture:
+    """`weights` has rows for the three tissues and for the others."""
     totals = weights.sum(axis=1, dtype=float) + 1e-9
     means = (weights * values).sum(axis=1, dtype=float) / totals
     squares = (weights * (values - means[:, None].astype(np.float32)) ** 2).sum(axis=1, dtype=float)
-    return _with_mixtures(means.tolist(), np.maximum(np.sqrt(squares / totals), 0.02).tolist())
+    sds = np.sqrt(squares / totals)
+    sds[:3] = np.minimum(sds[:3], _WIDEST * abs(means[WHITE] - means[GREY]))
+    return _with_mixtures(means.tolist(), np.maximum(sds, 0.02).tolist())
 
 
 def _with_mixtures(means: Sequence[float], sds: Sequence[float]) -> Mixture:

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from qmrifit.methods.brain.bias import slice_means
 from qmrifit.methods.brain.image import Image
 from qmrifit.methods.brain.polynomial import Polynomials
 
 _NEARLY_PURE = 0.9
 # Voxels are pooled in blocks, of which about this many span the brain.
 _BLOCKS_ACROSS = 45
-_ROBUST_ROUNDS = 4
+_PROFILE_BLOCKS = 0.8
+_ROBUST_ROUNDS = 6
 # Tukey's constant, in robust SDs; and the least SD, so that exact data are not all taken for outliers.
 _OUTLIER_SDS, _LEAST_SD = 4.685, 0.005
 _LEAST_VOXELS = 500
@@ -71,20 +73,33 @@ def smooth_field(image: Image, tissues: Fractions, order: int) -> np.ndarray:
 
 
 def _robust_fit(means: list[np.ndarray], counts: list[np.ndarray], order: int) -> np.ndarray:
-    """Each tissue counts by its uniformity, and lesions and vessels not at all."""
+    """A polynomial plus the profile of a slab along each axis. Each tissue counts by its uniformity, and
+    lesions and vessels not at all.
+    """
     polynomials, weights = Polynomials(counts[0].shape, order), counts
+    field = profiles = np.zeros(counts[0].shape, np.float32)
     for _ in range(_ROBUST_ROUNDS):
-        field, levels = polynomials.fit(means, weights)
-        weights = []
-        for mean, count, level in zip(means, counts, levels):
-            residuals = mean - field - np.float32(level)
-            sd = (
-                max(1.4826 * float(np.median(np.abs(residuals[count > 0]))), _LEAST_SD)
-                if count.any()
-                else 1.0
+        smooth, levels = polynomials.fit([mean - profiles for mean in means], weights)
+        for others in ((1, 2), (0, 2), (0, 1)):
+            left = [
+                own * (mean - smooth - profiles - level) for mean, own, level in zip(means, weights, levels)
+            ]
+            sums, totals = (
+                np.sum(values, axis=0, dtype=float).sum(axis=others) for values in (left, weights)
             )
-            weights.append(count * np.maximum(1 - (residuals / (_OUTLIER_SDS * sd)) ** 2, 0) ** 2 / sd**2)
-    return polynomials.fit(means, weights)[0]
+            profiles = profiles + np.expand_dims(slice_means(sums, totals, _PROFILE_BLOCKS), others)
+        field = smooth + profiles
+        weights = [
+            _trust(mean - field - np.float32(level), count)
+            for mean, count, level in zip(means, counts, levels)
+        ]
+    return field
+
+
+def _trust(residuals: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Tukey's weights, over the variance."""
+    sd = max(1.4826 * float(np.median(np.abs(residuals[counts > 0]))), _LEAST_SD) if counts.any() else 1.0
+    return counts * np.maximum(1 - (residuals / (_OUTLIER_SDS * sd)) ** 2, 0) ** 2 / sd**2
 
 
 def transmit_field(r1: Image, tissues: Fractions, order: int) -> np.ndarray:

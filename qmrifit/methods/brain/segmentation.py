@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from qmrifit.images.rigid import moved
+from qmrifit.methods.brain.bias import Bias
 from qmrifit.methods.brain.classes import CSF, GREY, WHITE, Classes, Prior, classify
 from qmrifit.methods.brain.image import Image
 from qmrifit.methods.brain.priors import VOXEL_MM, Priors, load_priors
@@ -15,7 +16,7 @@ from qmrifit.methods.brain.warp import Warp, demons, transformed
 # What is accepted as a brain. docs/brain.md gives the range of each figure on real heads.
 _LEAST_MATCH = 0.35
 _LEAST_COVERAGE = 0.85
-_LEAST_AGREEMENT = 0.65
+_LEAST_AGREEMENT = 0.7
 _VOLUMES_ML = (600.0, 2100.0)
 # How far the priors are blurred before and after the warp, as a Gaussian's SD.
 _AFFINE_BLUR_MM, _WARPED_BLUR_MM = 3.0, 2.0
@@ -23,6 +24,11 @@ _AFFINE_BLUR_MM, _WARPED_BLUR_MM = 3.0, 2.0
 _FIRST_ORDER, _SECOND_ORDER = 3, 4
 # Gaps of up to twice this many voxels, as sulci, belong to the brain.
 _CLOSING_VOXELS = 4
+# White matter comes this near the brain's surface only where its prior is high, as in the brainstem.
+_RIM_VOXELS, _DEEP_WHITE_PRIOR = 2, 0.15
+# As a multiple of white matter.
+_BRIGHTEST = 1.6
+_NATIVE_BLUR_MM = 0.6
 _BATCH_VOXELS = 1 << 18
 
 
@@ -59,7 +65,7 @@ def segment(
     priors = load_priors()
     match = _find(priors, finder if mask is None else finder.holding(finder.values * mask))
     head, seen = _in_template(anatomy, match), _seen(anatomy, match)
-    coverage = _coverage(priors, seen)
+    coverage, bias = _coverage(priors, seen), Bias(head.values, seen, _slices(anatomy, head, match))
     known = None if mask is None else _in_template(anatomy.holding(mask), match).values
 
     def classified(
@@ -69,13 +75,13 @@ def segment(
             image.blurred(blur_mm).values for image in (templates.grey, templates.white, templates.brain)
         )
         brain = np.clip(np.maximum(brain, grey + white), 0, 1)
-        region = seen & (brain > 0.003)
+        bias.restrict_to(seen & (brain > 0.003))
         prior = (
             Prior(grey, white, brain)
             if known is None
             else Prior(grey * known, white * known, known.clip(0, 1))
         )
-        classes = classify(head.values, prior, region, order, gain)
+        classes = classify(head.values, prior, bias, order, gain)
         if not (np.diff(classes.mixture.means[[CSF, GREY, WHITE]]) > 0).all():
             raise NoBrain("white matter is not brighter than grey matter, or grey matter than CSF")
         return prior, classes
@@ -91,14 +97,14 @@ def segment(
     inside = outline(prior, classes)
     agreement = _agreement(classes.fractions[WHITE], warped, inside)
 
-    to_template = np.linalg.inv(match.matrix)
+    placed = Image(inside, match.matrix @ head.affine)
     if mask is None:
-        mask = _native_mask(head.holding(inside), anatomy, to_template)
-    tissues = _native_tissues(anatomy, mask, head, to_template, prior, classes)
+        mask = placed.blurred(VOXEL_MM / 2).on(anatomy.grid).values > 0.5
+    tissues = _native_tissues(anatomy, mask, placed, prior, classes)
     volume = float(tissues.grey.sum(dtype=float) + tissues.white.sum(dtype=float)) * anatomy.voxel_ml
     if not _VOLUMES_ML[0] < volume < _VOLUMES_ML[1]:
         raise NoBrain(f"its grey and white matter would take up {volume:.0f} ml")
-    in_head = Image(brain.astype(np.float32), match.matrix @ head.affine)
+    in_head = placed.holding(brain.astype(np.float32))
     return tissues, Alignment(warp, in_head, match.score, coverage, agreement)
 
 
@@ -136,6 +142,17 @@ def _in_template(image: Image, match: Match) -> Image:
 
 def _seen(image: Image, match: Match) -> np.ndarray:
     return _in_template(image.holding(np.ones(image.values.shape, np.float32)), match).values > 0.99
+
+
+def _slices(anatomy: Image, head: Image, match: Match) -> list[np.ndarray]:
+    """For each axis of the anatomy, where along it each voxel of `head` lies, in steps of 2 mm."""
+    matrix = np.linalg.inv(anatomy.affine) @ match.matrix @ head.affine
+    voxels = np.ogrid[tuple(slice(size) for size in head.values.shape)]
+    along = (sum(step * own for step, own in zip(row, voxels)) for row in matrix[:3, :3])
+    return [
+        ((own - own.min()) * size / VOXEL_MM).astype(np.int16)
+        for own, size in zip(along, anatomy.grid.spacing)
+    ]
 
 
 def _coverage(priors: Priors, seen: np.ndarray) -> float:
@@ -181,25 +198,28 @@ def _brain_mask(classes: Classes, prior: Prior) -> np.ndarray:
     return ndimage.distance_transform_edt(near) > _CLOSING_VOXELS - 0.9
 
 
-def _native_mask(inside: Image, anatomy: Image, to_template: np.ndarray) -> np.ndarray:
-    return inside.blurred(VOXEL_MM / 2).on(anatomy.grid, to_template).values > 0.5
-
-
 def _native_tissues(
-    anatomy: Image, mask: np.ndarray, head: Image, to_template: np.ndarray, prior: Prior, classes: Classes
+    anatomy: Image, mask: np.ndarray, inside: Image, prior: Prior, classes: Classes
 ) -> Tissues:
-    """The model was fitted at 2 mm, and classifies the anatomy's own voxels."""
+    """Classifies the anatomy's own voxels, by the model that was fitted on the grid of `inside`."""
+    rim = ~ndimage.binary_erosion(inside.values, iterations=_RIM_VOXELS) & (prior.white < _DEEP_WHITE_PRIOR)
+    # Finer voxels are noisier than the model knows.
+    values = anatomy.blurred(np.where(anatomy.grid.spacing < 0.7 * VOXEL_MM, _NATIVE_BLUR_MM, 0)).values
     fractions = np.zeros((3, *mask.shape), np.float32)
     voxels = np.argwhere(mask)
     for first in range(0, len(voxels), _BATCH_VOXELS):
         batch = voxels[first : first + _BATCH_VOXELS]
-        points = moved(to_template @ anatomy.affine, batch.astype(float))
+        points = moved(anatomy.affine, batch.astype(float))
         gain, grey, white = (
-            head.holding(values).at(points, beyond="nearest")
-            for values in (classes.gain, prior.grey, prior.white)
+            inside.holding(own).at(points, beyond="nearest")
+            for own in (classes.gain, prior.grey, prior.white)
         )
-        values = anatomy.values[tuple(batch.T)] / gain
-        fractions[:, *batch.T] = classes.mixture.brain_fractions(
-            values, Prior(grey, white, np.ones_like(grey))
-        )
+        even = values[tuple(batch.T)] / gain
+        found = classes.mixture.brain_fractions(even, Prior(grey, white, np.ones_like(grey)))
+        # Dura, marrow, vessels and noise can be as bright as white matter. They go with the CSF.
+        at_rim = inside.holding(rim.view(np.uint8)).at(points, order=0, beyond="nearest") > 0
+        is_other = (at_rim & (found[WHITE] > 0.5)) | (even > _BRIGHTEST * classes.mixture.means[WHITE])
+        found[:, is_other] = 0
+        found[CSF, is_other] = 1
+        fractions[:, *batch.T] = found
     return Tissues(mask, fractions[GREY], fractions[WHITE], fractions[CSF])

@@ -22,8 +22,6 @@ _FIELD_SIGMA = 1.3
 # The field falls to 0 over this many voxels at its faces, beyond which ITK takes it as 0.
 _TAPER_VOXELS = 4
 _INVERSION_STEPS = 10
-# Shifts are rounded to this, which lets their files be compressed.
-_PRECISION_MM = 1 / 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +42,8 @@ class Warp:
         inverter.SetMaxErrorToleranceThreshold(0)
         lps = RAS_TO_LPS @ matrix @ RAS_TO_LPS
         affine = itk.AffineTransform(lps[:3, :3].ravel().tolist(), lps[:3, 3].tolist())
-        return cls(affine, _field_transform(shifts), _field_transform(inverter.Execute(shifts)))
+        inverse = inverter.Execute(shifts)
+        return cls(affine, itk.DisplacementFieldTransform(shifts), itk.DisplacementFieldTransform(inverse))
 
     @property
     def to_template(self) -> Any:
@@ -77,7 +76,9 @@ def demons(template: Image, head: Image, threads: int) -> Any:
         steps = np.arange(shifts.shape[axis])
         ramp = np.minimum(np.minimum(steps, steps[::-1]) / _TAPER_VOXELS, 1)
         shifts *= ramp.reshape(-1, *[1] * (3 - axis))
-    return _holding(field, shifts)
+    tapered = itk.GetImageFromArray(shifts, isVector=True)
+    tapered.CopyInformation(field)
+    return tapered
 
 
 def transformed(image: Image, transform: Any, threads: int) -> Image:
@@ -133,14 +134,3 @@ def _itk_image(image: Image) -> Any:
     result.SetDirection((lps[:3, :3] / spacing).ravel().tolist())
     result.SetOrigin(lps[:3, 3].tolist())
     return result
-
-
-def _holding(field: Any, shifts: np.ndarray) -> Any:
-    result = itk.GetImageFromArray(shifts, isVector=True)
-    result.CopyInformation(field)
-    return result
-
-
-def _field_transform(field: Any) -> Any:
-    rounded = np.round(itk.GetArrayFromImage(field) / _PRECISION_MM) * _PRECISION_MM
-    return itk.DisplacementFieldTransform(_holding(field, rounded))
