@@ -71,7 +71,9 @@ def _intensity_images(collection: Collection) -> list[Member]:
     return [
         member
         for member in collection.members
-        if member.part != "phase" and member.file.name.suffix not in ("UNIT1", "phasediff")
+        if member.part != "phase"
+        and member.role != "famp"
+        and member.file.name.suffix not in ("UNIT1", "phasediff")
     ]
 
 

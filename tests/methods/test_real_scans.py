@@ -74,7 +74,7 @@ def test_field_maps(out):
     result = fit(DATA / "scans" / "fieldmaps", out)
     assert error(*compare("fieldmaps", "TB1map", out), 50) < 1.5
     assert any("PhaseEncodingDirection is missing" in text for text in result.warnings)
-    assert not any("fits badly" in text for text in result.warnings)
+    assert not any(re.search("fits badly|of the voxels", text) for text in result.warnings)
     for contrast in ("PDw", "T1w", "MTw"):
         receive = load(out, f"acq-{contrast}_RB1map")
         assert 50 < np.median(receive[receive > 0]) < 150
@@ -120,9 +120,13 @@ def test_a_real_image_on_the_wrong_scale_is_named(raw, out, name, wrong):
 
 
 @pytest.mark.parametrize(
-    "name", ["basel", "bssfp", "cord", "dwi", "irt1", "megre", "mese", "mpm_cube", "osipi"]
+    "name", ["basel", "bssfp", "cord", "dwi", "irt1", "megre", "mese", "mp2rage_7t", "mpm_cube", "osipi"]
 )
 def test_sound_scans_draw_no_alarm(out, name):
     scans = DATA / "scans" / name
     result = fit(scans, out, derivatives=list(scans.glob("derivatives/*")))
-    assert not [text for text in result.warnings if re.search("fits badly|clipped|differs|orientation", text)]
+    assert not [
+        text
+        for text in result.warnings
+        if re.search("fits badly|of the voxels|differs|orientation|its scale", text)
+    ]

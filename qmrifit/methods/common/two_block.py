@@ -115,8 +115,8 @@ def _split_shots(images: Collection, count: float) -> list[float]:
     if key is None:
         images.notes.warn(
             f"NumberShots is one number, and nothing gives the partial Fourier fraction along the slices: "
-            f"{count / 2:g} pulses either side of the centre of k-space are a guess. With 6/8, T1 is some 5 "
-            f"% off. {images.cure('SlicePartialFourier', 'FRACTION')}"
+            f"{count / 2:g} pulses either side of the centre of k-space are a guess. If it was 6/8, T1 "
+            f"can be 5 % off. {images.cure('SlicePartialFourier', 'FRACTION')}"
         )
         return [count / 2, count / 2]
     fraction = as_number(fields[key])
