@@ -12,6 +12,7 @@ from qmrifit.bids.names import build_name
 from qmrifit.bids.segmentation import label_names
 from qmrifit.errors import CollectionError
 from qmrifit.images.grid import Grid
+from qmrifit.images.labels import standard_names
 from qmrifit.images.nifti import read_image
 from qmrifit.images.volume import Storage, Stored
 from qmrifit.report.atlases import Atlas
@@ -138,6 +139,6 @@ def find_segmentations(
 
 def read_segmentation(dataset: Dataset, file: BidsFile, storage: Storage) -> Segmentation:
     entities = {key: label for key, label in file.name.entities.items() if key not in ("sub", "ses")}
-    names = label_names(dataset, file)
     labels = read_image(dataset.root / file.path, storage=storage)[0]
+    names = label_names(dataset, file) or standard_names(labels)
     return Segmentation(f"{dataset.key}:{build_name(entities, 'dseg')}", names, partial(_nearest, labels))
