@@ -130,3 +130,10 @@ def test_sound_scans_draw_no_alarm(out, name):
         for text in result.warnings
         if re.search("fits badly|of the voxels|differs|orientation|its scale", text)
     ]
+
+
+def test_mtr_in_a_cord_that_moved(out):
+    fit(DATA / "scans" / "cord_mtr", out, register=True)
+    cord = nib.load(DATA / "reference" / "cord_mtr_seg_mtoff.nii.gz").get_fdata() > 0
+    mtr = load(out, "MTRmap")[cord]
+    assert (mtr.mean(), mtr.std()) == pytest.approx((31, 8.5), abs=1)
