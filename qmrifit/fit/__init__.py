@@ -8,21 +8,25 @@ masked or smoothed unless asked.
 """
 
 from qmrifit.engine.status import LABELS
-from qmrifit.fit.diffusion import dti, qti
-from qmrifit.fit.fields import b0, rb1cor, tb1afi, tb1dam, tb1epi, tb1rfm, tb1srge, tb1tfl
-from qmrifit.fit.mt import mpm, mpm_me, mtr, mts
+from qmrifit.fit.diffusion import dki, dti, qti
+from qmrifit.fit.fields import b0, rb1cor, tb1afi, tb1dam, tb1dream, tb1epi, tb1rfm, tb1srge, tb1tfl
+from qmrifit.fit.mt import ihmt, mpm, mpm_me, mtr, mts, qmt
 from qmrifit.fit.susceptibility import qsm
-from qmrifit.fit.t1 import despot1, irt1, mp2rage, mp2rage_me
+from qmrifit.fit.t1 import despot1, despot1_hifi, irt1, look_locker, mp2rage, mp2rage_me
 from qmrifit.fit.t2 import despot2, despot2_fm, megre, mese, mwf, t1rho
 
 __all__ = [
     "STATUS",
     "b0",
     "despot1",
+    "despot1_hifi",
     "despot2",
     "despot2_fm",
+    "dki",
     "dti",
+    "ihmt",
     "irt1",
+    "look_locker",
     "megre",
     "mese",
     "mp2rage",
@@ -32,12 +36,14 @@ __all__ = [
     "mtr",
     "mts",
     "mwf",
+    "qmt",
     "qsm",
     "qti",
     "rb1cor",
     "t1rho",
     "tb1afi",
     "tb1dam",
+    "tb1dream",
     "tb1epi",
     "tb1rfm",
     "tb1srge",

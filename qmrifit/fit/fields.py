@@ -13,6 +13,7 @@ from qmrifit.methods.fields import rb1cor as _rb1cor
 from qmrifit.methods.fields import tb1_vendor as _tb1_vendor
 from qmrifit.methods.fields import tb1afi as _tb1afi
 from qmrifit.methods.fields import tb1dam as _tb1dam
+from qmrifit.methods.fields import tb1dream as _tb1dream
 from qmrifit.methods.fields import tb1epi as _tb1epi
 from qmrifit.methods.fields import tb1srge as _tb1srge
 from qmrifit.toolkit.arrays import Maps, apply, images, per_image, sorted_by
@@ -54,6 +55,13 @@ def tb1tfl(angle_map: ArrayLike, flip_angle: float, *, mask: Mask = None) -> Map
 def tb1rfm(angle_map: ArrayLike, flip_angle: float, *, mask: Mask = None) -> Maps:
     """B1+ in percent from Siemens' rf_map."""
     return apply(_tb1_vendor.model("TB1RFM", math.radians(flip_angle)), [angle_map], {}, mask, ("TB1map",))
+
+
+def tb1dream(fid: ArrayLike, ste: ArrayLike, flip_angle: float, *, mask: Mask = None) -> Maps:
+    """B1+ in percent from DREAM's two images. `flip_angle` is that of the preparation pulses."""
+    if not 0 < flip_angle < 90:
+        raise ValueError(f"flip_angle is {flip_angle}, not between 0 and 90 degrees")
+    return apply(_tb1dream.model(math.radians(flip_angle)), [fid, ste], {}, mask, ("TB1map",))
 
 
 def tb1srge(

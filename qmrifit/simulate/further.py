@@ -52,6 +52,7 @@ class FurtherScans(Recorder):
         shots: Sequence[float] = (0, 96),
         pause: float = 0.0,
         efficiency: float = 1.0,
+        echo_times: Sequence[float] = (0.002,),
         entities: Entities = None,
     ) -> Scan:
         """A VFA collection whose last images follow an inversion. `pause` ends each of their cycles."""
@@ -69,7 +70,16 @@ class FurtherScans(Recorder):
             )
             fields = {"InversionTime": time, "RepetitionTimePreparation": cycle, "NumberShots": list(shots)}
             images.append((signal, {"FlipAngle": readout, **fields}))
-        scans = [Shot(head, signal, {"flip": n}, common | own) for n, (signal, own) in enumerate(images, 1)]
+        scans = [
+            Shot(
+                head,
+                signal * head.decay(time),
+                {"flip": number, "echo": echo if len(echo_times) > 1 else None},
+                {**common, **own, "EchoTime": time},
+            )
+            for number, (signal, own) in enumerate(images, 1)
+            for echo, time in enumerate(echo_times, 1)
+        ]
         return self._record("anat", "VFA", scans, entities)
 
     def tb1dream(

@@ -4,7 +4,7 @@ Tensors are in s/m², of shape (slices, volumes, 3, 3), with one slice if all sl
 is that of the cumulant expansion: 1 is DTI and 2 is QTI.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from qmrifit.notes import Notes
 COLOURS = ("red", "green", "blue")
 # The six elements of a symmetric tensor. With these factors, the dot product of two is their contraction.
 ROWS, COLUMNS = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)
-_FACTORS = np.sqrt([1, 1, 1, 2, 2, 2])
+FACTORS = np.sqrt([1, 1, 1, 2, 2, 2])
 _PAIRS = np.triu_indices(6)
 _PAIR_FACTORS = np.where(_PAIRS[0] == _PAIRS[1], 1, np.sqrt(2))
 # Combinations of parameters that are encoded this much more weakly than the strongest are not fitted,
@@ -24,13 +24,13 @@ _WEAKEST = 1e-3
 # and no more than this share of a wanted quantity may lie among them.
 _UNSEEN = 0.02
 # The error of b D, or of b² C, for a unit error of each log signal. A usual protocol has 0.5 to 5.
-_MOST_GAIN = 50.0
+MOST_GAIN = 50.0
 # Volumes are left out only if the rest make a good protocol.
 _MOST_GAIN_OF_SUBSET = 10.0
 
 
 @dataclass(frozen=True)
-class _Design:
+class Design:
     basis: np.ndarray
     ranks: np.ndarray
     readout: np.ndarray
@@ -38,12 +38,12 @@ class _Design:
     gain: float
 
 
-def _design(tensors: np.ndarray, used: np.ndarray, order: int, scale: float) -> _Design:
+def _design(tensors: np.ndarray, used: np.ndarray, order: int, scale: float) -> Design:
     """With b in units of `scale`. Linear and spherical encodings fix only 16 of C's 21 elements: enough."""
-    b = tensors[..., ROWS, COLUMNS] * _FACTORS / scale
+    b = tensors[..., ROWS, COLUMNS] * FACTORS / scale
     columns = [np.ones((*used.shape, 1)), -b]
     wanted = np.zeros((9, (7, 28, 31)[order - 1]))
-    wanted[:7, :7] = np.diag([1, *(1 / _FACTORS)])
+    wanted[:7, :7] = np.diag([1, *(1 / FACTORS)])
     if order > 1:
         columns.append(0.5 * b[..., _PAIRS[0]] * b[..., _PAIRS[1]] * _PAIR_FACTORS)
         wanted[7, 7:28] = _PAIRS[0] == _PAIRS[1]
@@ -52,7 +52,15 @@ def _design(tensors: np.ndarray, used: np.ndarray, order: int, scale: float) -> 
         # Of the third cumulant's 56 elements, only the three that no rotation changes.
         first, second, third = ((np.linalg.eigvalsh(tensors / scale) ** n).sum(axis=-1) for n in (1, 2, 3))
         columns.append(np.stack([first**3, first * second, third], axis=-1))
-    left, strengths, right = np.linalg.svd(np.concatenate(columns, -1) * used[..., None], full_matrices=False)
+    design = decompose(np.concatenate(columns, -1), used, wanted)
+    # Diffusivities leave the kernel in mm²/s.
+    units = (B_UNIT / scale) ** np.array([0, 1, 1, 1, 1, 1, 1, 2, 2])
+    return replace(design, readout=design.readout * units[:, None])
+
+
+def decompose(columns: np.ndarray, used: np.ndarray, wanted: np.ndarray) -> Design:
+    """`columns` is the design of each slice. Each row of `wanted` makes a quantity of its coefficients."""
+    left, strengths, right = np.linalg.svd(columns * used[..., None], full_matrices=False)
     kept = strengths > _WEAKEST * strengths[:, :1]
     right = right * kept[..., None]
     seen = wanted @ right.swapaxes(1, 2)
@@ -60,9 +68,7 @@ def _design(tensors: np.ndarray, used: np.ndarray, order: int, scale: float) -> 
     sizes = np.maximum(np.linalg.norm(wanted, axis=1), 1e-9)
     unseen = (np.linalg.norm(wanted - seen @ right, axis=2) / sizes).max()
     gain = (np.linalg.norm(readout, axis=2) / sizes).max() if unseen < _UNSEEN else np.inf
-    # Diffusivities leave the kernel in mm²/s.
-    units = (B_UNIT / scale) ** np.array([0, 1, 1, 1, 1, 1, 1, 2, 2])
-    return _Design(left.swapaxes(1, 2), kept.sum(axis=1), readout * units[:, None], float(gain))
+    return Design(left.swapaxes(1, 2), kept.sum(axis=1), readout, float(gain))
 
 
 def determines(tensors: np.ndarray, order: int) -> bool:
@@ -70,7 +76,7 @@ def determines(tensors: np.ndarray, order: int) -> bool:
     b = b_values(tensors)
     if b.max() <= B_ZERO or (order > 1 and is_linear(tensors)):
         return False
-    return _design(tensors, np.ones(b.shape, bool), order, b.max()).gain < _MOST_GAIN
+    return _design(tensors, np.ones(b.shape, bool), order, b.max()).gain < MOST_GAIN
 
 
 def why_no_tensor(tensors: np.ndarray) -> str:
