@@ -24,7 +24,7 @@ _DESCRIPTION = "dataset_description.json"
 # What BIDS has no name for.
 _IGNORED = (
     *("/logs/", "*.html", "/group.tsv", "/group.json", "*_xfm.*", "*_RefocusingAngle.*", "*_T2spectrum.*"),
-    *("*_B0map.*", "*_btensor.*", "**/fmap/*_dseg.*", "/group/"),
+    *("*_B0map.*", "*_btensor.*", "**/fmap/*_dseg.*", "/group"),
     *("*_MPFmap.*", "*_ExchangeRate.*", "*_ihMTR.*", "*_dwimap.*"),
 )
 _README = """\

@@ -96,6 +96,15 @@ def test_the_example_fits_and_the_official_validator_accepts_its_maps(raw):
     }
 
 
+@needs_validator
+def test_the_validator_passes_over_the_folder_of_the_groups_maps(small, raw, out):
+    small.mtr()
+    fit(raw, out, strict_schema=True)
+    (out / "group").mkdir()
+    (out / "group" / "stat-mean_MTRmap.nii.gz").write_bytes(find(out, "MTRmap").read_bytes())
+    assert validator_errors(out) == set()
+
+
 def test_names_are_validated_for_the_chosen_participants_only(small, raw, out):
     small.vfa()
     (raw / "sub-02" / "anat").mkdir(parents=True)
