@@ -10,6 +10,7 @@ import numpy as np
 from qmrifit.engine.threads import Threads
 from qmrifit.images.deflate import deflate_piece, zlib
 from qmrifit.images.grid import Grid
+from qmrifit.images.masked import Masked
 from qmrifit.images.volume import Stored, Volume, finite
 from qmrifit.version import __version__
 
@@ -47,7 +48,9 @@ def _gzip(volumes: Sequence[Volume], threads: Threads) -> Iterator[bytes]:
 
     def compress(piece: tuple[Volume, tuple[int, int]]) -> tuple[memoryview, bytes]:
         volume, slab = piece
-        values = volume.raw(*slab) if labels and isinstance(volume, Stored) else finite(volume.read(*slab))
+        values = volume.raw(*slab) if labels and isinstance(volume, Stored) else volume.read(*slab)
+        if not labels and not isinstance(volume, Masked):
+            values = finite(values)
         data = np.ascontiguousarray(values, np.uint8 if labels else "<f4").view(np.uint8).data
         return data, deflate_piece(data)
 

@@ -6,12 +6,13 @@ It fits one voxel at a time, and compiles in every run. It uses only numba's doc
 import threading
 from collections import namedtuple
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba.extending import register_jitable, typeof_impl
 
 from qmrifit.engine.dialect import COMPILED, NO_WRAPPERS, OPTIONS, PRIMITIVES, Cells, Holds
 from qmrifit.engine.layout import SCALARS, fields
@@ -35,6 +36,17 @@ def compile_ordinarily(function: Callable[..., None], declaration: type) -> Call
     return lambda values: compiled(_converted(declaration, values))
 
 
+@dataclass(frozen=True)
+class _Record:
+    """Stands for a NumPy record, which could not hand over its memory: `flat` overlaps the other fields."""
+
+    data: memoryview
+    dtype: np.dtype
+
+
+typeof_impl.register(_Record)(lambda record, _context: numba.from_dtype(record.dtype))
+
+
 @cache
 def _tuple_type(declaration: type) -> Any:
     return namedtuple(declaration.__name__.strip("_"), fields(declaration))
@@ -47,7 +59,7 @@ def _converted(kind: Any, value: Any) -> Any:
     if isinstance(kind, Holds):
         return value.reshape(-1)
     if issubclass(kind, Cells) and value.flat.size:
-        return value.flat.reshape(-1).view(_record_type(kind, value))[0]
+        return _Record(value.flat.reshape(-1).data, _record_type(kind, value))
     inner = {name: _converted(field.kind, getattr(value, name)) for name, field in fields(kind).items()}
     return _tuple_type(kind)(**inner)
 

@@ -89,6 +89,13 @@ class Stored(Volume):
         buffer.put(0, array.ravel(order="F"))
         return cls(grid, buffer)
 
+    @property
+    def is_scaled(self) -> bool:
+        return (self.slope, self.intercept) != (1.0, 0.0)
+
+    def put(self, start: int, values: np.ndarray) -> None:
+        self.buffer.put(self.offset + start, values)
+
     def raw(self, start: int, stop: int) -> np.ndarray:
         return self.buffer.get(self.offset + start, self.offset + stop)
 
@@ -97,7 +104,7 @@ class Stored(Volume):
         if indices is not None:
             values = values.take(indices, mode="clip")
         with np.errstate(all="ignore"):
-            if (self.slope, self.intercept) != (1.0, 0.0):
+            if self.is_scaled:
                 values = values * np.float64(self.slope) + self.intercept
             return values.astype(np.complex64 if values.dtype.kind == "c" else np.float32, copy=False)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from qmrifit.engine import status
 from qmrifit.images.grid import Grid
+from qmrifit.images.masked import Masked
 from qmrifit.images.resample import resample
 from qmrifit.images.volume import Storage, Stored
 from qmrifit.notes import Notes
@@ -56,11 +57,12 @@ def flag_clipped(
     job: Job,
     clipped: Sequence[Clipped],
     motion: Mapping[str, np.ndarray],
-    maps: Mapping[str, Stored],
+    maps: Mapping[str, Stored | Masked],
     notes: Notes,
 ) -> np.ndarray:
     """Gives clipped voxels their status, and 0 in every other map. Returns the new count of each status."""
     codes = maps["status"]
+    assert isinstance(codes, Stored)
     grid: Grid = codes.grid
     # The scanner computes UNIT1 before it clips the inversions, so T1 is still right.
     keep = any(item.role.endswith("UNIT1") for item in job.inputs)
@@ -71,7 +73,7 @@ def flag_clipped(
         hit &= codes.raw(*slab) != status.OUTSIDE_MASK
         found += int(np.count_nonzero(hit))
         for name, volume in {} if keep else maps.items():
-            volume.buffer.put(slab[0], np.where(hit, status.CLIPPED * (name == "status"), volume.raw(*slab)))
+            volume.put(slab[0], np.where(hit, status.CLIPPED * (name == "status"), volume.read(*slab)))
         counts += np.bincount(codes.raw(*slab), minlength=counts.size)
     if (share := found / max(1, grid.size - counts[status.OUTSIDE_MASK])) > _MANY:
         names = ", ".join(basename(item.item.path) for item in clipped[:3]) + (

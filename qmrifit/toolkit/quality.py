@@ -1,5 +1,6 @@
 """Judges a fit from a sample of its voxels."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -31,8 +32,6 @@ def _estimated(fit: VoxelFit) -> np.ndarray:
 
 def pooled_noise(model: VoxelModel, signals: np.ndarray, fixed: np.ndarray) -> float | None:
     """The noise SD from the median residual, which voxels that the model does not suit cannot move."""
-    from scipy.special import chdtri
-
     noise = 0.0
     for _ in range(1 if model.signed else 5):
         fit = evaluate(model, signals, fixed, noise=noise, residuals=True, curves=True, rician=True)
@@ -44,8 +43,21 @@ def pooled_noise(model: VoxelModel, signals: np.ndarray, fixed: np.ndarray) -> f
             ratios = np.abs(fit.curves[:, good]) / noise
             clear = ratios.min(axis=0) > 3
             squares = (squares / rician_variance(ratios).mean(axis=0))[clear | (clear.mean() < 0.2)]
-        noise = float(np.sqrt(count * np.median(squares) / chdtri(count - model.parameters, 0.5)))
+        last, noise = (
+            noise,
+            math.sqrt(count * np.median(squares) / median_chi_squared(count - model.parameters)),
+        )
+        if abs(noise - last) < 1e-3 * noise:
+            break
     return noise
+
+
+def median_chi_squared(freedom: int) -> float:
+    """Within 0.1 %, by the asymptotic series for the gamma distribution. Importing SciPy would outlast the fit."""
+    shape = freedom / 2
+    if freedom == 1:
+        return 0.67449**2  # The quartile of the normal distribution.
+    return 2 * (shape - 1 / 3 + 8 / (405 * shape) + 184 / (25515 * shape**2))
 
 
 def check_statuses(fit: VoxelFit, notes: Notes) -> None:

@@ -9,6 +9,7 @@ from qmrifit.engine import status
 from qmrifit.engine.voxels import VoxelModel, evaluate
 from qmrifit.errors import CollectionError
 from qmrifit.images.mask import Air, find_air, mask_slab, representative
+from qmrifit.images.masked import Masked
 from qmrifit.images.resample import resample
 from qmrifit.images.volume import Constant, Formula, Storage, Stored, Volume, finite
 from qmrifit.options import Options
@@ -16,12 +17,11 @@ from qmrifit.toolkit.clipping import flag_clipped
 from qmrifit.toolkit.fitted import Content, Fitted
 from qmrifit.toolkit.inputs import Inputs
 from qmrifit.toolkit.quality import Axis, check_residuals, check_statuses, describe_fit, pooled_noise
+from qmrifit.toolkit.slab_fit import Rows, SlabFit, gather
 
 Maps = dict[str, Volume]
 Protocol = TypeVar("Protocol")
 _SAMPLE_VOXELS = 8000
-# Values gathered for one call of a kernel.
-_BATCH_VALUES = 1 << 19
 
 
 class Workspace(Generic[Protocol]):
@@ -111,7 +111,7 @@ class Workspace(Generic[Protocol]):
     def sample(self, volumes: Sequence[Volume]) -> np.ndarray:
         """The values of some thousand voxels of the object, a row for each volume."""
         parts = [part for part in self._sample if part[2].size] or self._sample[:1]
-        return np.concatenate([_gather(volumes, *part) for part in parts], axis=1)
+        return np.concatenate([gather(volumes, *part) for part in parts], axis=1)
 
     def median_ratio(self, numerator: Volume, denominator: Volume) -> float:
         top, bottom = finite(self.sample([numerator, denominator]))
@@ -141,51 +141,16 @@ class Workspace(Generic[Protocol]):
         errors = any(f"{name}:stderr" in keys for name in model.outputs)
         uses = ["standard errors are written"] * errors + ["Rician floor is removed"] * rician
         noise = self._assess(model, signals, fixed, axis, uses) if assess else None
-        errors &= noise is not None
-        rows = {name: row for row, name in enumerate(model.outputs)}
-        if errors:
-            rows |= {f"{name}:stderr": row for name, row in rows.items()}
-        rows = {name: row for name, row in (rows | {"rmse": 0, "status": 0}).items() if name in keys}
-        maps = {
-            name: Stored(
-                self.grid, self.storage.allocate(self.grid.size, np.uint8 if name == "status" else np.float32)
-            )
-            for name in rows
-        }
-        batch = max(256, _BATCH_VALUES // len(signals))
-
-        def fit_slab(slab: tuple[int, int]) -> np.ndarray:
-            inside, counts = (
-                np.flatnonzero(self.mask.raw(*slab).view(bool)),
-                np.zeros(len(status.LABELS), int),
-            )
-            results = {name: volume.raw(*slab) for name, volume in maps.items()}
-            for indices in (inside[first : first + batch] for first in range(0, inside.size, batch)):
-                result = evaluate(
-                    model,
-                    _gather(signals, *slab, indices),
-                    _gather(fixed, *slab, indices),
-                    noise=noise or 0.0,
-                    known_errors=_gather(fixed_errors, *slab, indices) if errors and fixed_errors else None,
-                    residuals="rmse" in rows,
-                    errors=errors,
-                    rician=rician,
-                )
-                counts += np.bincount(result.status, minlength=counts.size)
-                for name, row in rows.items():
-                    whole = {"status": result.status, "rmse": result.rmse}.get(name)
-                    table = result.errors if name.endswith(":stderr") else result.values
-                    results[name][indices] = table[row] if whole is None else whole
-            for name, volume in maps.items():
-                if volume.buffer.memory is None:
-                    volume.buffer.put(slab[0], results[name])
-            return counts
-
+        wanted = keys if noise else {key for key in keys if not key.endswith(":stderr")}
+        rows = Rows(signals, fixed, fixed_errors)
+        fit_slab = SlabFit(model, rows, self.mask, wanted, self.storage, noise or 0.0, rician)
         counts = np.zeros(len(status.LABELS), int)
         for slab_counts in self.threads.stream(fit_slab, self.grid.slabs):
             counts += slab_counts
             self._advance(1 / len(self.grid.slabs))
-        counts[status.OUTSIDE_MASK] = self.grid.size - counts.sum()
+        maps: dict[str, Stored | Masked] = {**fit_slab.maps}
+        if "status" in keys:
+            maps["status"] = fit_slab.statuses
         if assess and self.inputs.clipped and "status" in maps:
             counts = flag_clipped(self.job, self.inputs.clipped, self.inputs.motion, maps, self.notes)
         self.quality.setdefault("status_counts", counts.tolist())
@@ -231,10 +196,3 @@ class Workspace(Generic[Protocol]):
         if self.settings.get("rician"):
             self.notes.corrected(f"The Rician floor of noise with SD {noise:.4g} was removed.")
         return float(noise)
-
-
-def _gather(volumes: Sequence[Volume], start: int, stop: int, indices: np.ndarray) -> np.ndarray:
-    rows = np.empty((len(volumes), indices.size), np.float32)
-    for row, volume in zip(rows, volumes):
-        row[:] = volume.read(start, stop, indices)
-    return rows
