@@ -22,6 +22,8 @@ from qmrifit.toolkit.slab_fit import Rows, SlabFit, gather
 Maps = dict[str, Volume]
 Protocol = TypeVar("Protocol")
 _SAMPLE_VOXELS = 8000
+# As a share of the bright tissue.
+_DIMMEST_SAMPLED = 0.1
 
 
 class Workspace(Generic[Protocol]):
@@ -107,6 +109,16 @@ class Workspace(Generic[Protocol]):
             return (*slab, np.flatnonzero(inside.view(bool))[::stride].copy())
 
         self._sample = self.threads.each(sample, self.grid.slabs)
+        # The mask keeps air when in doubt, and air would outvote the object in a median.
+        brightness = [
+            np.abs(finite(gather(volumes, *part))).sum(axis=0, dtype=float) for part in self._sample
+        ]
+        if (pooled := np.concatenate(brightness)).size:
+            least = _DIMMEST_SAMPLED * np.percentile(pooled, 98)
+            self._sample = [
+                (start, stop, indices[own >= least])
+                for (start, stop, indices), own in zip(self._sample, brightness)
+            ]
 
     def sample(self, volumes: Sequence[Volume]) -> np.ndarray:
         """The values of some thousand voxels of the object, a row for each volume."""
