@@ -17,7 +17,7 @@ LABELS = {
     OUTSIDE_B1: ("outside the B1 map", "A map that the fit needs (B1, or T1) has no value here."),
     AT_BOUND: ("at a bound", "The best fit is outside the range that the method can measure."),
     NOT_CONVERGED: ("not converged", "The fit did not settle."),
-    PARTLY_FITTED: ("partly fitted", "The echo decay is too slow to measure: T2* and R2* alone are 0."),
+    PARTLY_FITTED: ("partly fitted", "Some maps alone are 0: T2* and R2*, or qMT's rate or a T2."),
     FILLED: ("filled", "A field map has no estimate of its own here, and is smoothed in from neighbours."),
     CLIPPED: ("clipped", "An input is at the ceiling of its numbers, such as 4095."),
 }

@@ -6,7 +6,7 @@ from typing import Any
 
 from qmrifit.errors import UsageError
 from qmrifit.methods import brain, susceptibility
-from qmrifit.methods.diffusion import dti
+from qmrifit.methods.diffusion import dki, dti
 from qmrifit.methods.fields import b0, rb1cor, tb1_vendor, tb1afi, tb1dam, tb1dream, tb1epi, tb1srge
 from qmrifit.methods.mt import ihmt, mpm, mtr, qmt
 from qmrifit.methods.t1 import despot1, hifi, irt1, look_locker, mp2rage
@@ -38,6 +38,7 @@ STAGES = (
     *ihmt.STAGES,
     *qmt.STAGES,
     dti.STAGE,
+    dki.STAGE,
     *brain.STAGES,
     *susceptibility.STAGES,
 )
