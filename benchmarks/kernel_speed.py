@@ -14,7 +14,7 @@ from qmrifit.engine.voxels import evaluate
 
 
 def main(folder: Path, threads: int) -> None:
-    with mock.patch("qmrifit.toolkit.workspace.evaluate", wraps=evaluate) as spy:
+    with mock.patch("qmrifit.toolkit.slab_fit.evaluate", wraps=evaluate) as spy:
         qmrifit.run(folder / "raw", folder / f"kernel-{time.time_ns()}", no_report=True, nprocs=1)
     last = spy.call_args.args[0]
     batches = [call.args for call in spy.call_args_list if call.args[0] is last and "noise" in call.kwargs]

@@ -11,10 +11,9 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import peers
-from timing import QMRIFIT, fit, median, timed
+from timing import BARE, QMRIFIT, fit, floor, median, timed
 from workloads import WORKLOADS
 
-import qmrifit
 from qmrifit.engine.resources import allowed_cores
 from qmrifit.simulate import Scanner
 
@@ -45,55 +44,54 @@ def kernel_speed(folder: Path, threads: int, processes: int = 1) -> float:
 
 
 def whole_runs(root: Path, names: list[str], repeats: int) -> None:
-    print(
-        "| workload | qmrifit | baseline | ratio | target | peer | peak memory | kernel voxels/s | "
-        "error | peer's error |"
-    )
-    print("|---" * 10 + "|")
+    """Each time is followed by its multiple of the floor, and the target for that."""
+    ways = {"uncertainty": (*BARE, "--uncertainty"), "bare": BARE, "default": ()}
+    print("| workload | floor | no option | bare | bare, `--uncertainty` | peak memory | error |")
+    print("|---" * 7 + "|")
     for name in names:
         workload, folder = WORKLOADS[name], root / name
-        peer = peers.prepare(name, folder, allowed_cores())
-        fit(folder)
-        ours, theirs, plain = [], [], []
-        for repeat in range(repeats):
-            ours.append(fit(folder))
-            if workload.target:
-                plain.append(timed(sys.executable, HERE / "baseline.py", folder / "raw", workload.maps))
-            if peer and (repeat == 0 or theirs[0].seconds < 8):
+        fit(folder, "--uncertainty")
+        runs, floors = {way: [] for way in ways}, []
+        for _ in range(repeats):
+            for way, options in ways.items():
+                runs[way].append(fit(folder, *options))
+            floors.append(floor(folder))
+        least = float(np.median(floors))
+        cells = [name, f"{least:.2f} s"]
+        for way in ("default", "bare", "uncertainty"):
+            seconds = median(runs[way]).seconds
+            target = f" ({getattr(workload.targets, way):g})" if workload.targets else ""
+            cells.append(f"{seconds:.2f} s, {seconds / least:.1f}{target}")
+        cells.append(f"{max(run.gigabytes for run in runs['default']):.2f} GB")
+        cells.append(median_error(next(folder.glob(f"out/sub-01/*/sub-01_{workload.suffix}.nii.gz")), folder))
+        print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def against_peers(root: Path, names: list[str], repeats: int) -> None:
+    for name in names:
+        folder = root / name
+        line = f"- {name}: the kernel fits {kernel_speed(folder, allowed_cores()):,.0f} voxels/s"
+        if peer := peers.prepare(name, folder, allowed_cores()):
+            theirs = [timed("sh", "-c", peer.command, cwd=folder / "peer")]
+            while len(theirs) < repeats and theirs[0].seconds < 8:
                 theirs.append(timed("sh", "-c", peer.command, cwd=folder / "peer"))
-        time, base = median(ours).seconds, plain and median(plain).seconds
-        cells = [
-            name,
-            f"{time:.2f} s",
-            *((f"{base:.2f} s", f"{time / base:.2f}", workload.target) if base else "–––"),
-        ]
-        cells += [
-            f"{peer.name} {median(theirs).seconds:.2f} s" if peer else "–",
-            f"{max(run.gigabytes for run in ours):.2f} GB",
-        ]
-        cells += [f"{kernel_speed(folder, allowed_cores()):,.0f}"]
-        cells += [median_error(next(folder.glob(f"out/sub-01/*/sub-01_{workload.suffix}.nii.gz")), folder)]
-        cells += [median_error(folder / "peer" / peer.output, folder) if peer else "–"]
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+            error = median_error(folder / "peer" / peer.output, folder)
+            line += f"; {peer.name} takes {median(theirs).seconds:.2f} s, with an error of {error}"
+        print(line, flush=True)
 
 
 def start_up(root: Path, names: list[str], repeats: int) -> None:
     dry = [root / names[0] / "raw", root / "unused", "participant", "--dry-run"]
     for words in (["--version"], ["--help"], dry):
         print(f"- `{words[-1]}`: {median([timed(QMRIFIT, *words) for _ in range(repeats)]).seconds:.2f} s")
-    for name in names:
-        # Each method in turn, so that a chain's methods are counted apart.
+    if not (example := root / "example").exists():
+        timed(QMRIFIT.with_name("qmrifit-example"), example / "raw")
+    for folder in (example, root / names[0]):
         with tempfile.TemporaryDirectory() as cache:
-            for method in (job.method for job in qmrifit.plan(root / name / "raw").jobs):
-                cold = fit(root / name, "--method", method, env=os.environ | {"QMRIFIT_CACHE_DIR": cache})
-                warm = fit(root / name, "--method", method, env=os.environ | {"QMRIFIT_CACHE_DIR": cache})
-                print(
-                    f"- {method}: compiling adds {cold.seconds - warm.seconds:.1f} s to a first run",
-                    flush=True,
-                )
-    folder = root / names[0]
-    page = timed(QMRIFIT, folder / "raw", folder / "out", "participant", "--overwrite").seconds
-    print(f"- {names[0]}: the report adds {page - fit(folder).seconds:.1f} s")
+            first, later = (fit(folder, env=os.environ | {"QMRIFIT_CACHE_DIR": cache}) for _ in range(2))
+        print(
+            f"- {folder.name}: {first.seconds:.1f} s the first time, then {later.seconds:.1f} s", flush=True
+        )
 
 
 def scaling(root: Path, names: list[str], repeats: int) -> None:
@@ -105,7 +103,7 @@ def scaling(root: Path, names: list[str], repeats: int) -> None:
     if not many.exists():
         for number in range(200):
             Scanner(many / "raw", participant=f"{number:03}", snr=50, seed=number, dtype=np.int16).vfa()
-    one, every = fit(many, "--nprocs", 1), fit(many)
+    one, every = fit(many, *BARE, "--nprocs", 1), fit(many, *BARE)
     print(
         f"- 200 small participants: {one.seconds:.1f} s on one core, "
         f"{every.seconds:.1f} s on {allowed_cores()}, "
@@ -147,7 +145,7 @@ def large(root: Path, names: list[str], _repeats: int) -> None:
                 nibabel.Nifti1Image(np.repeat(np.asarray(image.dataobj), 10, axis=2), thinner).to_filename(
                     path
                 )
-        pairs = [(fit(root / name), fit(folder, "--mem-mb", 2000)) for _ in range(3)]
+        pairs = [(fit(root / name, *BARE), fit(folder, *BARE, "--mem-mb", 2000)) for _ in range(3)]
         usual, tenfold = (median(list(runs)) for runs in zip(*pairs))
         print(
             f"- {name} at ten times the voxels, with `--mem-mb 2000`: "
@@ -158,7 +156,13 @@ def large(root: Path, names: list[str], _repeats: int) -> None:
 
 
 def main() -> None:
-    parts = {"runs": whole_runs, "start-up": start_up, "scaling": scaling, "large": large}
+    parts = {
+        "runs": whole_runs,
+        "peers": against_peers,
+        "start-up": start_up,
+        "scaling": scaling,
+        "large": large,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where the workloads are kept between runs (about 4 GB)")
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))

@@ -1,5 +1,7 @@
 """Times whole processes."""
 
+import os
+import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -14,6 +16,7 @@ _, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.enviro
 print("\\n", time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
+BARE = ("--no-report", "--skip-bids-validation")
 QMRIFIT = Path(sys.executable).with_name("qmrifit")
 
 
@@ -38,14 +41,14 @@ def median(timings: list[Timing]) -> Timing:
 
 
 def fit(folder: Path, *options: object, **keywords: Any) -> Timing:
-    """qmrifit on a workload's folder."""
-    return timed(
-        QMRIFIT,
-        folder / "raw",
-        folder / "out",
-        "participant",
-        "--no-report",
-        "--overwrite",
-        *options,
-        **keywords,
-    )
+    """qmrifit on a workload's folder, into an empty one."""
+    shutil.rmtree(folder / "out", ignore_errors=True)
+    return timed(QMRIFIT, folder / "raw", folder / "out", "participant", *options, **keywords)
+
+
+def floor(folder: Path) -> float:
+    """For the maps that the last fit wrote."""
+    words = [sys.executable, Path(__file__).with_name("floor.py"), folder / "raw", folder / "out"]
+    # As the command does, or the threads of BLAS would count as time.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    return float(subprocess.run(words, capture_output=True, check=True, env=environment).stdout)
