@@ -88,9 +88,9 @@ def choose_scale(quantity: str, kind: str, sample: np.ndarray) -> Scale:
     if sample.size == 0:
         return Scale(colours, 0.0, 1.0)
     least, tenth, lower, median, upper, most = percentiles(sample, 1, 10, 25, 50, 75, 99)
-    if kind == "backdrop" and most > 0:
-        # Short of white, so that outlines show on it.
-        return Scale(colours, min(0.0, least), 1.3 * most)
+    if kind == "backdrop" and (bright := percentiles(sample, 90)[0]) > 0:
+        # Tissue stays short of white, so that outlines show on it.
+        return Scale(colours, min(0.0, tenth), 1.4 * bright)
     if quantity in _CENTRED:
         centre, narrowest = _CENTRED[quantity]
         reach = max(most - centre, centre - least, narrowest)

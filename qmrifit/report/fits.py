@@ -22,8 +22,8 @@ MapEntry = Mapping[str, Any]
 _BASE_MB = 250
 # The entities that tell a fit's maps from one another. The rest are the fit's own.
 MAP_ENTITIES = ("model", "param", "label", "desc")
-# These are 0 outside the brain, whatever the status of the fit that they come from.
-_BRAIN_ONLY = ("MTVmap", "Chimap")
+# MTV is 0 outside the brain, whatever the status of the fit that it comes from.
+_BRAIN_ONLY = ("MTVmap",)
 _PLACE = ("space", "res")
 _NO_QUANTITY = ("dseg", "probseg", "mask", "xfm")
 
@@ -99,7 +99,10 @@ class Fit:
     def warnings(self, *outputs: MapEntry) -> list[str]:
         """Every doubt about these maps, or about all: sidecars add those of the maps that they rest on."""
         stated = (self.sidecar(item).get("Warnings") for item in outputs or self.record["outputs"])
-        others = (str(text) for texts in stated if isinstance(texts, list) for text in texts)
+        others = [str(text) for texts in stated if isinstance(texts, list) for text in texts]
+        if not outputs:  # One map may have as its own what another has after a method's name.
+            repeated = {text.partition(": ")[2] for text in others}
+            others = [text for text in others if text not in repeated]
         return list(dict.fromkeys([*self.record["warnings"], *others, *self.motion.get("warnings", [])]))
 
     @cached_property
@@ -202,9 +205,3 @@ def count_statuses(codes: Volume) -> np.ndarray:
         counts[status.FITTED] += np.count_nonzero(values == status.FITTED)
     counts[status.OUTSIDE_MASK] = codes.grid.size - counts.sum()
     return counts
-
-
-def fitted_share(counts: np.ndarray) -> float | None:
-    """Of the voxels in the mask."""
-    tried = counts.sum() - counts[status.OUTSIDE_MASK]
-    return float((counts[status.FITTED] + counts[status.PARTLY_FITTED]) / tried) if tried else None

@@ -47,6 +47,6 @@ def _edges(cuts: list[np.ndarray]) -> list[np.ndarray]:
     for cut in cuts:
         padded = np.pad(np.sqrt(np.abs(cut)), 1, "edge")
         steepness = np.hypot(padded[2:, 1:-1] - padded[:-2, 1:-1], padded[1:-1, 2:] - padded[1:-1, :-2])
-        noise, steep = percentiles(steepness.ravel(), 50, 98)
+        noise, steep = percentiles(steepness.ravel(), 50, 99.5)
         levels.append((255 * np.clip((steepness - noise) / (steep - noise or 1.0), 0, 1)).astype(np.uint8))
     return levels

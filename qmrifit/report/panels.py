@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from markupsafe import Markup
 
+from qmrifit.engine import status
 from qmrifit.images.volume import Volume
 from qmrifit.report import charts
 from qmrifit.report.colours import choose_scale, percentiles
@@ -43,6 +44,14 @@ class Canvas:
         self.bright: np.ndarray | bool = True
         if (brightness := np.abs(self.backdrop_sample)).size:
             self.bright = brightness >= _DIM * percentiles(brightness, 90)[0]
+
+    @property
+    def fitted_share(self) -> float | None:
+        """Of the mask's bright voxels: that air cannot be fitted is no fault."""
+        if self.code_sample is None or not self.code_sample.size:
+            return None
+        fitted = np.isin(self.code_sample, (status.FITTED, status.PARTLY_FITTED))
+        return float(np.mean(fitted, where=self.bright))
 
     def paint_map(self, panel: Panel, quantity: str, volume: Volume) -> Panel:
         view, values = self.view, self.view.sample.read(volume)

@@ -16,7 +16,7 @@ from qmrifit.errors import CollectionError
 from qmrifit.images.volume import Volume, scaled
 from qmrifit.report import charts
 from qmrifit.report.colours import status_palette
-from qmrifit.report.fits import Fit, MapEntry, count_statuses, fitted_share, name_entities, quantity
+from qmrifit.report.fits import Fit, MapEntry, count_statuses, name_entities, quantity
 from qmrifit.report.motion_pictures import motion_panels
 from qmrifit.report.panels import Canvas, Panel
 from qmrifit.report.pictures import draw_view, png_uri
@@ -54,6 +54,7 @@ def draw_section(sources: Sources, threads: Threads) -> Section:
     if fit.in_template:
         return section
     canvas = _read_status(sources, section)
+    section.fitted_share = canvas.fitted_share if canvas else None
     maps = sorted([*fit.maps(), *fit.outputs("stderr", "rmse")], key=lambda item: item["kind"] in _TITLES)
     tasks: list[Callable[[], list[Panel]]] = [
         *(partial(_map_panel, sources, canvas, item) for item in maps),
@@ -92,7 +93,6 @@ def _read_status(sources: Sources, section: Section) -> Canvas | None:
             counts, palette = count_statuses(codes), status_palette()
             view = View(codes.grid, codes, int(codes.grid.size - counts[status.OUTSIDE_MASK]))
             section.geometry, section.single_slice = _describe(view), not view.mosaic
-            section.fitted_share = fitted_share(counts)
             section.statuses = [
                 (*status.LABELS[code], f"#{palette[code].tobytes().hex()}", int(count))
                 for code, count in enumerate(counts)
