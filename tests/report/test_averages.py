@@ -47,7 +47,8 @@ def test_each_participant_counts_once_and_voxels_without_an_estimate_not_at_all(
     assert len(json.loads((out / "group/space-Any_stat-sd_R1map.json").read_text())["Sources"]) == 4
     assert not list(out.glob("group/*M0map*")) and "space-" not in (out / "group.tsv").read_text()
     assert (
-        "/group/" in (out / ".bidsignore").read_text() and "SD of R1map" in (out / "group.html").read_text()
+        "/group" in (out / ".bidsignore").read_text().split()
+        and "SD of R1map" in (out / "group.html").read_text()
     )
 
 
