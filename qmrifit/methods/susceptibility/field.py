@@ -12,6 +12,7 @@ from qmrifit.images.unwrapping import unwrap_volume
 from qmrifit.images.volume import Volume
 from qmrifit.methods.fields import b0
 from qmrifit.methods.susceptibility.box import Box
+from qmrifit.methods.susceptibility.wraps import mend_wraps
 from qmrifit.notes import Notes
 
 _BATCH_VOXELS = 1 << 15
@@ -93,7 +94,8 @@ def _fit_trains(
 
 def _fit_train(box: Box, scan: Echoes, order: Sequence[int], mask: np.ndarray, threads: Threads) -> _TrainFit:
     wrapped = box.as_volume(advance(box, scan, *order[:2]))
-    unwrapped = unwrap_volume(wrapped, box.as_volume(mask.view(np.uint8))).array().T[mask]
+    unwrapped = unwrap_volume(wrapped, box.as_volume(mask.view(np.uint8))).array().T
+    unwrapped = mend_wraps(unwrapped, mask, threads)[mask]
     magnitudes, phases = (
         np.array(threads.each(lambda volume: box.read(volume)[mask], [series[echo] for echo in order]))
         for series in (scan.magnitudes, scan.phases)

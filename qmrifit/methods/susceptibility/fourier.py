@@ -40,6 +40,11 @@ class FourierBox:
         axes = (table(size, side) for table, size, side in zip(tables, self.shape, self.spacing))
         return np.ix_(*(axis.astype(np.float32) for axis in axes))
 
+    def laplacian(self) -> np.ndarray:
+        """The spectrum of G'G, where G takes the differences between neighbours, per mm."""
+        sides = zip(self.frequencies(), self.spacing.tolist())
+        return np.asarray(sum((2 * np.sin(np.pi * side * k) / side) ** 2 for k, side in sides))
+
     def empty_spectrum(self) -> np.ndarray:
         depth, height, width = self.shape
         return np.empty((depth, height, width // 2 + 1), np.complex64)

@@ -57,9 +57,7 @@ def _division(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A pass sets chi's spectrum to `gain` times that of what `_shrink` returns, plus `offset`."""
     dipole = dipole_kernel(box, direction)
-    sides = box.spacing.tolist()
-    laplacian = sum((2 * np.sin(np.pi * side * k) / side) ** 2 for k, side in zip(box.frequencies(), sides))
-    divisor = dipole**2 + penalty * laplacian
+    divisor = dipole**2 + penalty * box.laplacian()
     divisor[0, 0, 0] = np.inf
     return penalty / divisor, box.forward(field) * (dipole / divisor)
 

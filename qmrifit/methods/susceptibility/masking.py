@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from qmrifit.methods.susceptibility.wraps import neighbours
+
 # Noise has a coherence near 0. This is reached at an SNR of 2.4, or with 1.5 rad from voxel to voxel.
 _LEAST_COHERENCE = 0.7
 _MOST_MISFIT = 0.3
@@ -14,8 +16,7 @@ def coherence(phase: np.ndarray, region: np.ndarray) -> np.ndarray:
     from scipy.ndimage import uniform_filter
 
     total, count = np.zeros(phase.shape, np.float32), np.zeros(phase.shape, np.float32)
-    for axis in range(3):
-        own, ahead = ((slice(None),) * axis + (ends,) for ends in (slice(-1), slice(1, None)))
+    for own, ahead in neighbours():
         pairs = region[own] & region[ahead]
         cosines = np.cos(phase[ahead] - phase[own]) * pairs
         for end in (own, ahead):

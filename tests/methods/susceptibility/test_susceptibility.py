@@ -13,6 +13,7 @@ from qmrifit.engine.threads import Threads
 from qmrifit.methods.susceptibility.fourier import FourierBox
 from qmrifit.methods.susceptibility.inversion import dipole_kernel
 from qmrifit.methods.susceptibility.pipeline import Parameters, invert_total_field
+from qmrifit.methods.susceptibility.wraps import mend_wraps
 from qmrifit.simulate.susceptibility import (
     HERTZ_PER_PPM_AND_TESLA,
     Sphere,
@@ -155,6 +156,15 @@ def test_voxels_of_random_phase_leave_the_mask_unless_tissue_encloses_them():
     echoes[rim | core] = ball.echoes(level=0)[rim | core]
     status = qmrifit.fit.qsm(echoes, TIMES, 3, ball.affine, mask=ball.brain)["status"]
     assert not status[rim].any() and status[core].all()
+
+
+def test_a_region_that_is_a_turn_off_is_mended_and_a_true_tear_is_not():
+    x, y, z = np.indices((24, 24, 24)) - 11.5
+    mask, vein = np.ones(x.shape, bool), (np.hypot(x, y) < 3) & (np.abs(z) < 8)
+    true = (0.4 * x + 2.5 * vein).astype(np.float32)
+    assert mend_wraps(true - np.float32(2 * np.pi) * vein, mask, Threads(1)) == pytest.approx(true, abs=1e-5)
+    vortex = np.arctan2(y, x).astype(np.float32)
+    assert np.array_equal(mend_wraps(vortex, mask, Threads(1)), vortex)
 
 
 def test_the_sign_follows_the_vendor_and_a_wrong_one_is_noticed(tmp_path):
