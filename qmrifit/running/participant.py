@@ -207,7 +207,11 @@ class _Runner:
         with Storage(self.budget, layout.scratch_folder(self.out_dir, self.options)) as storage:
             inputs = Inputs(job, self.roots, storage, self.threads, job.notes.copy())
             workspace: Workspace[object] = Workspace(inputs, self.options, storage, advance)
-            transforms = {}
+            noise, transforms = {}, {}
+            if job.cleaning:
+                from qmrifit.running.cleaning import clean
+
+                noise = clean(workspace)
             if self.options.register:
                 from qmrifit.running.alignment import align
 
@@ -216,7 +220,7 @@ class _Runner:
             maps = method.fit(workspace)
             if not self.options.register:
                 check_motion(workspace)
-            fitted = workspace.result({**maps, **transforms})
+            fitted = workspace.result({**maps, **noise, **transforms})
             advance(0.0)  # A run that was cancelled meanwhile stops here, before it writes.
             record = write_outputs(
                 self.out_dir, fitted, method, self.options, self.threads, checksums, fingerprint
