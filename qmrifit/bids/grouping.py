@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from posixpath import basename, dirname
 
 from qmrifit.bids.dataset import BidsFile
-from qmrifit.bids.names import Name, current_suffix, parse_name, same_label, stem
+from qmrifit.bids.names import Name, current_suffix, declare_suffixes, parse_name, same_label, stem
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,8 @@ class Naming:
     listed: tuple[str, ...] = ()
 
 
-# Filled by the stages of the methods, as the registry imports them.
-FAMILIES: dict[str, Naming] = {
-    "QMT": Naming("acq-<any>_mt-on_QMT", varying=("acq", "mt", "flip")),
-    "ihMT": Naming("acq-nosat_ihMT", ("mt",), r"(nosat|singlepos|singleneg|dual)\d*", ("ihMT", "ihMTRAGE")),
-    "TB1DREAM": Naming("acq-fid_TB1DREAM", roles="fid|ste(am)?|famp|refv|anat"),
-}
+# Filled by the methods' stages as the registry imports them, so read it only inside functions.
+FAMILIES: dict[str, Naming] = {}
 # Entities that count a sequence's images. BIDS allows them also where a method has no use for them.
 _COUNTERS = ("echo", "flip", "inv")
 _DENOISED = re.compile("(?i:denoised|uniden|(?<=rage)den$)|^(?i:den)(?![a-z])|(?<![a-z])den$|Den$|DEN$")
@@ -48,6 +44,12 @@ class Group:
     files: list[tuple[BidsFile, str]] = field(default_factory=list)
 
 
+def declare_family(family: str, naming: Naming) -> None:
+    FAMILIES[family] = naming
+    if not naming.marker:
+        declare_suffixes(naming.suffixes or [family])
+
+
 def family_of(name: Name) -> str | None:
     if name.suffix.endswith("mask"):
         return None
@@ -57,7 +59,7 @@ def family_of(name: Name) -> str | None:
 
 def _family_of_suffix(suffix: str) -> str | None:
     for family, naming in FAMILIES.items():
-        if not naming.marker and suffix.lower() in map(str.lower, naming.suffixes or [family]):
+        if not naming.marker and suffix in (naming.suffixes or [family]):
             return family
     return None
 

@@ -1,7 +1,7 @@
 """BIDS file names, current and draft."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 IMAGE_EXTENSIONS = (".nii.gz", ".nii")
@@ -12,12 +12,14 @@ ENTITY_ORDER = (
 _INDEX_ENTITIES = {"run", "echo", "flip", "inv", "rfphase", "tsl", "chunk"}
 _KEY_SYNONYMS = {"fa": "flip"}
 _PART_SYNONYMS = {"pha": "phase", "magnitude": "mag", "complex": "mag", "imaginary": "imag"}
-_SUFFIX_SYNONYMS = {"meset2": "MESE", "b1dam": "TB1DAM", "tb1rmf": "TB1RFM", "b1map": "TB1map"}
-_SUFFIXES = (
-    *("VFA", "IRT1", "MP2RAGE", "UNIT1", "MTR", "MTS", "MPM", "MEGRE", "MESE", "TB1DAM", "TB1AFI", "TB1EPI"),
-    *("TB1TFL", "TB1RFM", "TB1SRGE", "TB1map", "RB1COR", "QMT", "ihMT", "ihMTRAGE", "TB1DREAM"),
-)
-_CURRENT_SUFFIXES = {suffix.lower(): suffix for suffix in _SUFFIXES} | _SUFFIX_SYNONYMS
+# By their lower case. Those of the methods are added by `declare_suffixes`.
+_CURRENT_SUFFIXES = {
+    "meset2": "MESE",
+    "b1dam": "TB1DAM",
+    "tb1rmf": "TB1RFM",
+    "b1map": "TB1map",
+    "tb1map": "TB1map",
+}
 # Labels become parts of paths, so nothing else may be in them.
 LABEL = re.compile(r"[A-Za-z0-9+]+")
 _LENIENT_LABEL = re.compile(r"[A-Za-z0-9+.-]+")
@@ -32,6 +34,11 @@ class Name:
     def applies_to(self, other: "Name") -> bool:
         """The inheritance principle: whether each of these entities is also in the other name."""
         return all(same_label(key, label, other.entities.get(key)) for key, label in self.entities.items())
+
+
+def declare_suffixes(suffixes: Iterable[str]) -> None:
+    """From now on these are read in any case."""
+    _CURRENT_SUFFIXES.update({suffix.lower(): suffix for suffix in suffixes})
 
 
 def current_suffix(suffix: str) -> str:

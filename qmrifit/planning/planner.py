@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from qmrifit.bids import validation
 from qmrifit.bids.dataset import RAW, BidsFile, Dataset
 from qmrifit.bids.filters import Filters, admits, idle_queries, read_filters
 from qmrifit.bids.grouping import FAMILIES, family_of, recognise
+from qmrifit.bids.names import current_suffix
 from qmrifit.bids.strays import (
     describe_near_misses,
     misnamed_folders,
@@ -30,7 +32,7 @@ _READY_MAPS = ("TB1map", "RB1map", "T1map", "fieldmap")
 
 def make_plan(bids_dir: Path, options: Options) -> Plan:
     datasets = open_datasets(bids_dir, options)
-    _check_overrides(options)
+    options = replace(options, set=_checked_overrides(options))
     settings = resolve_settings(options.option)
     wanted = {resolve_method(name) for name in options.method}
     wanted |= {name for name, method in METHODS.items() if method.replaces in wanted}
@@ -48,13 +50,18 @@ def make_plan(bids_dir: Path, options: Options) -> Plan:
     return Plan(tuple(parts), tuple(findings))
 
 
-def _check_overrides(options: Options) -> None:
+def _checked_overrides(options: Options) -> dict[str, dict[str, Any]]:
+    """--set, by the suffixes as they are spelt today."""
+    checked: dict[str, dict[str, Any]] = {}
     known = [*FAMILIES, *(suffix for naming in FAMILIES.values() for suffix in naming.suffixes)]
     known = list(dict.fromkeys([*known, *_READY_MAPS]))
-    for target, fields in options.set.items():
+    for written, fields in options.set.items():
+        target = current_suffix(written)
+        checked.setdefault(target, {}).update(fields)
         # A tsl- series may have any suffix.
         for key in (key for key in fields if target not in known and not key.startswith("SpinLock")):
             raise UsageError(f"--set {target}.{key}: {target} is not one of the suffixes {', '.join(known)}.")
+    return checked
 
 
 @refusing_unreadable_paths()

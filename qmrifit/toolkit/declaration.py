@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qmrifit.bids.collection import Collection
-from qmrifit.bids.grouping import FAMILIES, Naming
+from qmrifit.bids.grouping import Naming, declare_family
 from qmrifit.engine.kernel import Kernel
 from qmrifit.engine.voxel_loop import VoxelKernel
 from qmrifit.errors import UsageError
@@ -121,7 +121,7 @@ class Stage:
 
     def __post_init__(self) -> None:
         if self.naming:
-            FAMILIES[self.family] = self.naming
+            declare_family(self.family, self.naming)
 
     @property
     def names(self) -> tuple[str, ...]:
