@@ -35,11 +35,23 @@ def tidy(out_dir: Path, plan: ParticipantPlan, options: Options, failed: Set[Job
     current = {records.record_path(out_dir, job) for job in done}
     broken = {records.record_path(out_dir, job) for job in failed}
     fitted_files = {path for job in done for path in job.files}
-    for path, record in records.read_records(out_dir, plan.participant).items():
+    found = records.read_records(out_dir, plan.participant)
+    digests = {
+        uri: digest for path in current & found.keys() for uri, digest in found[path]["sources"].items()
+    }
+    for path, record in found.items():
         if path in current or (options.session_label and record["session"] not in options.session_label):
             continue
         unselected = path not in broken and all(
             item["path"] in plan.expected for item in record["outputs"][:1]
+        )
+        # An addition that was asked for by name stays when it no longer is, while its images are the same.
+        unselected |= (
+            bool(record.get("addition"))
+            and path not in broken
+            and not any(job.method == record["method"] for job in plan.jobs)
+            and all(digests.get(uri, digest) == digest for uri, digest in record["sources"].items())
+            and not records.missing_input(record, Path(plan.roots[RAW]))
         )
         if unselected and record["fingerprint"]:
             continue

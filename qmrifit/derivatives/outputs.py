@@ -88,6 +88,7 @@ def write_outputs(
             "session": job.session,
             "entities": dict(job.entities),
             "reason": job.reason,
+            "addition": job.addition,
             "inputs": job.files,
             "needs": {role: source.input.uri for role, source in job.needs.items()},
             "sources": dict(checksums),
