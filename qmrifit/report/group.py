@@ -158,7 +158,7 @@ def _ignore_own_files(out_dir: Path) -> None:
     """BIDS has no names for them, and the maps may come from a release, or a copy, that lacks these lines."""
     path = out_dir / ".bidsignore"
     lines = path.read_text(errors="replace").splitlines() if path.exists() else []
-    needed = ["*.html", "/group.tsv", "/group.json", *[f"/{FOLDER}/"] * (out_dir / FOLDER).is_dir()]
+    needed = ["*.html", "/group.tsv", "/group.json", *[f"/{FOLDER}"] * (out_dir / FOLDER).is_dir()]
     if missing := [line for line in needed if line not in lines]:
         write_file(path, "\n".join([*lines, *missing]) + "\n")
 

@@ -49,7 +49,7 @@ class Report:
                 item.uri: inputs.series(item) for item in job.direct_inputs if ".nii" in item.path
             }
             for output in job.outputs:
-                if (content := fitted.contents.get(output.key)) and not isinstance(content, str):
+                if (content := fitted.contents.get(output.key)) and not isinstance(content, str | bytes):
                     held[Input(OWN, output.path).uri] = [content] if isinstance(content, Volume) else content
             fit = Fit(self.out_dir, records.record_path(self.out_dir, job).stem, record)
             self._drawn[fit.name] = self._draw_section(fit, held)

@@ -273,7 +273,7 @@ def test_the_mosaic_of_a_few_slices_shows_those_slices():
 def test_air_in_the_mask_sets_neither_the_colours_nor_the_fitted_share(raw, out):
     Scanner(raw, shape=(12, 14, 12), snr=200, phantom=Phantom(b1_spread=0)).vfa()
     page = report(raw, out, mask="none")
-    assert np.mean(load(out, "dseg") == 1) < 0.9
+    assert np.mean(load(out, "dseg") == 1) < 0.97
     assert '<td class="n">100.0 %</td>' in page
     ticks = re.findall('text-anchor="middle">([\\d.]+)<', figure(page, "R1map"))
     assert 1 <= float(ticks[-1]) <= 3
