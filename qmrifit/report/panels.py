@@ -36,10 +36,10 @@ class Canvas:
 
     def __init__(self, view: View, codes: Volume | None = None, backdrop: Volume | None = None) -> None:
         self.view = view
-        self.code_cuts = view.cut(codes) if codes else []
-        self.code_sample = view.sample.read(codes) if codes else None
-        self.backdrop_cuts = view.cut(backdrop) if backdrop else []
-        self.backdrop_sample = view.sample.read(backdrop) if backdrop else np.empty(0)
+        self.code_cuts, self.code_sample = view.cut_and_sample(codes) if codes else ([], None)
+        self.backdrop_cuts, self.backdrop_sample = (
+            view.cut_and_sample(backdrop) if backdrop else ([], np.empty(0))
+        )
         # A mask keeps air and bone when in doubt. Their wild values must not set the range of colours.
         self.bright: np.ndarray | bool = True
         if (brightness := np.abs(self.backdrop_sample)).size:
@@ -54,14 +54,14 @@ class Canvas:
         return float(np.mean(fitted, where=self.bright))
 
     def paint_map(self, panel: Panel, quantity: str, volume: Volume) -> Panel:
-        view, values = self.view, self.view.sample.read(volume)
+        view, (cuts, values) = self.view, self.view.cut_and_sample(volume)
         zeros = zero_counts(quantity, panel.units)
         good = has_estimate(values, self.code_sample, zeros)
         if panel.kind == "b1" and (good & (values != 100)).any():
             good &= values != 100  # Some tools pad a B1 map with the nominal value.
         sample, typical = values[good], values[good & self.bright]
         scale, images = choose_scale(quantity, panel.kind, typical if typical.size else sample), []
-        for index, cut in enumerate(view.cut(volume)):
+        for index, cut in enumerate(cuts):
             estimated = has_estimate(cut, self.code_cuts[index] if self.code_cuts else None, zeros)
             images.append(png_uri(*scale.paint(cut, estimated | (cut != 0))))
         return replace(

@@ -31,7 +31,7 @@ class Plane:
     voxels: np.ndarray
 
 
-class Selection:
+class _Selection:
     """Some voxels of a grid. They are read a slab at a time, so no volume has to be in memory whole."""
 
     def __init__(self, grid: Grid, voxels: np.ndarray) -> None:
@@ -71,19 +71,25 @@ class View:
             for axis, forward in zip(self._axes, forwards)
         ]
         sampled = _sample_voxels(grid, mask, grid.size if count is None else count)
-        self.sample = Selection(grid, sampled)
         profiles = self._profiles(sampled)
         flat = [name for name, normal in _NORMALS.items() if self._along[normal].size == 1]
         self.planes = [self._plane(name, profiles) for name in flat[:1] or _NORMALS]
         self.mosaic = None if flat else self._mosaic(profiles, margin)
         self.pictures = [*self.planes, *([self.mosaic] if self.mosaic else [])]
-        self._pixels = Selection(grid, np.concatenate([item.voxels.ravel() for item in self.pictures]))
+        self._chosen = _Selection(
+            grid, np.concatenate([*(item.voxels.ravel() for item in self.pictures), sampled])
+        )
 
     def cut(self, volume: Volume) -> list[np.ndarray]:
         """The values of each of `pictures`."""
-        ends = np.cumsum([item.voxels.size for item in self.pictures])
-        parts = np.split(self._pixels.read(volume), ends[:-1])
-        return [part.reshape(item.voxels.shape) for part, item in zip(parts, self.pictures)]
+        return self.cut_and_sample(volume)[0]
+
+    def cut_and_sample(self, volume: Volume) -> tuple[list[np.ndarray], np.ndarray]:
+        """In one pass, as a volume may be computed when it is read."""
+        *parts, sample = np.split(
+            self._chosen.read(volume), np.cumsum([item.voxels.size for item in self.pictures])
+        )
+        return [part.reshape(item.voxels.shape) for part, item in zip(parts, self.pictures)], sample
 
     def _profiles(self, sampled: np.ndarray) -> list[np.ndarray]:
         """How much of the mask lies in each slice along each world axis."""
