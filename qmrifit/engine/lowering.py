@@ -162,7 +162,7 @@ def _define_arithmetic() -> None:
     _on_vectors(vector_math.power_of_two, LANES, (LANES,), _power_of_two)
     _on_vectors(vector_math.binary_exponent, LANES, (LANES,), _binary_exponent)
     for function, series in vector_math.FUNCTIONS.items():
-        options = dialect.OPTIONS | dialect.NO_WRAPPERS | {"forceinline": True, "pipeline_class": _Pipeline}
+        options = dialect.OPTIONS | _CALLED_ONLY | {"forceinline": True}
         overload(function, jit_options=options, strict=False)(_for_lanes(series))
 
 
@@ -372,6 +372,11 @@ class _Pipeline(compiler.CompilerBase):
         return [manager]
 
 
+# No reference counts; and for all but the entry point, no way in from Python or C.
+_BARE: dict[str, Any] = {"pipeline_class": _Pipeline, "_nrt": False}
+_CALLED_ONLY = _BARE | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
 def _remembered(resolve: Any) -> Any:
     """numba tries every rule for `+` anew at each `+`, which is a quarter of its time."""
     signatures: dict[Any, Any] = {}
@@ -387,9 +392,9 @@ def _remembered(resolve: Any) -> Any:
 
 def llvm_texts(function: Any, declaration: type, width: int) -> tuple[str, list[str]]:
     """The name of a kernel's C entry point, and the LLVM modules of all that it calls."""
-    register_functions(pipeline_class=_Pipeline)
+    register_functions(**_CALLED_ONLY)
     signature = types.void(Declaration(declaration, width))
-    compiled = cfunc(signature, pipeline_class=_Pipeline, **dialect.OPTIONS)(function)
+    compiled = cfunc(signature, **_BARE, **dialect.OPTIONS)(function)
     libraries = dict.fromkeys(compiled._library.with_callees())
     return compiled.native_name, [text for library in libraries for text in library.texts]
 

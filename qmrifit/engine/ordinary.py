@@ -14,7 +14,7 @@ import numba
 import numpy as np
 from numba.extending import register_jitable, typeof_impl
 
-from qmrifit.engine.dialect import COMPILED, NO_WRAPPERS, OPTIONS, PRIMITIVES, Cells, Holds
+from qmrifit.engine.dialect import COMPILED, OPTIONS, PRIMITIVES, Cells, Holds
 from qmrifit.engine.layout import SCALARS, fields
 
 _registered: set[Callable[..., Any]] = set()
@@ -26,7 +26,7 @@ def register_functions(*others: Callable[..., Any], **options: Any) -> None:
     with _lock:
         for function, inlined in (COMPILED | dict.fromkeys(others, True)).items():
             if function not in _registered:
-                register_jitable(forceinline=inlined, **OPTIONS, **NO_WRAPPERS, **options)(function)
+                register_jitable(forceinline=inlined, **OPTIONS, **options)(function)
                 _registered.add(function)
 
 
