@@ -8,6 +8,7 @@ masked or smoothed unless asked.
 """
 
 from qmrifit.engine.status import LABELS
+from qmrifit.fit.cleaning import denoise, unring
 from qmrifit.fit.diffusion import dki, dti, qti
 from qmrifit.fit.fields import b0, rb1cor, tb1afi, tb1dam, tb1dream, tb1epi, tb1rfm, tb1srge, tb1tfl
 from qmrifit.fit.mt import ihmt, mpm, mpm_me, mtr, mts, qmt
@@ -18,6 +19,7 @@ from qmrifit.fit.t2 import despot2, despot2_fm, megre, mese, mwf, t1rho
 __all__ = [
     "STATUS",
     "b0",
+    "denoise",
     "despot1",
     "despot1_hifi",
     "despot2",
@@ -48,5 +50,6 @@ __all__ = [
     "tb1rfm",
     "tb1srge",
     "tb1tfl",
+    "unring",
 ]
 STATUS = {code: name for code, (name, _) in LABELS.items()}
