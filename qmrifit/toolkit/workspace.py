@@ -151,6 +151,15 @@ class Workspace(Generic[Protocol]):
         keys = {output.key for output in self.job.outputs} | set(keep)
         rician = bool(self.settings.get("rician"))
         errors = any(f"{name}:stderr" in keys for name in model.outputs)
+        if (floor := self.inputs.denoised_floor) is not None:
+            if errors:
+                self.notes.warn(
+                    "No standard errors are written: the residuals of denoised images no longer measure the "
+                    "noise. A run without --denoise has them."
+                )
+            if rician and not floor:
+                self.notes.assume("Images that were denoised with their sign or phase have no Rician floor.")
+            errors, rician = False, rician and floor > 0
         uses = ["standard errors are written"] * errors + ["Rician floor is removed"] * rician
         noise = self._assess(model, signals, fixed, axis, uses) if assess else None
         wanted = keys if noise else {key for key in keys if not key.endswith(":stderr")}
@@ -192,7 +201,9 @@ class Workspace(Generic[Protocol]):
             return None
         given = self.settings.get("noise")
         noise, origin = given if isinstance(given, int | float) else None, "setting"
-        if noise is None and model.noise_is_uniform and len(trial.signals) > model.parameters:
+        if noise is None and self.inputs.denoised_floor:
+            noise, origin = self.inputs.denoised_floor, "denoising"
+        elif noise is None and model.noise_is_uniform and len(trial.signals) > model.parameters:
             noise, origin = pooled_noise(model, values, known), "residuals"
         elif noise is None and self.air and model.noise_is_uniform:
             noise, origin = self.air.noise, "background"
