@@ -82,7 +82,7 @@ def _denoise(
     grid, images, channels = amplitudes[0].grid, len(amplitudes), [*amplitudes, *phases]
     (width, height, depth), sides = grid.shape, patch_shape(grid.shape, images)
     area, (xs, ys, zs) = width * height, map(_starts, grid.shape, sides)
-    offsets = _flat(*map(np.arange, sides), width, area)
+    offsets = _flat(np.arange(sides[0]), np.arange(sides[1]), np.arange(sides[2]), width, area)
     fitting = (_SLAB_BYTES // (4 * area * len(channels)) - sides[2]) // max(1, sides[2] // 2) + 1
     layers = max(1, min(fitting, len(zs) // _FEWEST_SLABS))
     *cleaned, noise, rank = (Stored(grid, storage.allocate(grid.size, np.float32)) for _ in range(images + 2))
@@ -94,7 +94,7 @@ def _denoise(
         for size, angle in zip(values[:images], values[images:]):
             with np.errstate(invalid="ignore"):
                 size[:], angle[:] = size * np.cos(angle), size * np.sin(angle)
-        usable = np.isfinite(values).all(axis=0) & values.any(axis=0)
+        usable = np.asarray(np.isfinite(values).all(axis=0) & values.any(axis=0))
         if mask is not None:
             usable &= mask.read(*span) > 0
         return _sum_patches(values, images, usable, _flat(xs, ys, planes - planes[0], width, area), offsets)

@@ -77,7 +77,7 @@ def _unring_rows(rows: np.ndarray) -> np.ndarray:
     for start in range(0, len(rows), step):
         copies = irfft(ramps * spectra[start : start + step], size)
         best = _smoothest(copies)
-        shift, (row, column) = shifts[best], np.indices(best.shape, sparse=True)
+        shift, row, column = shifts[best], np.arange(len(best))[:, None], np.arange(size)
         own, beside = (
             copies[best, row, column],
             copies[best, row, (column - np.sign(shift).astype(int)) % size],

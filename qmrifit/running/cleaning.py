@@ -126,9 +126,11 @@ def _tissue(workspace: Workspace[Any], images: Sequence[_Image]) -> Volume | Non
 
 def _like(cleaned: Volume, original: Volume, is_signed: bool) -> Volume:
     """A magnitude stays positive, and what was masked stays 0."""
-    return Formula(
-        lambda new, old: np.where(old == 0, old, new if is_signed else np.abs(new)), cleaned, original
-    )
+
+    def restore(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+        return np.where(old == 0, old, new if is_signed else np.abs(new))
+
+    return Formula(restore, cleaned, original)
 
 
 def _is_signed(group: Sequence[_Image]) -> bool:

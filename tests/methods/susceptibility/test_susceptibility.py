@@ -138,6 +138,12 @@ def test_without_a_brain_mask_the_plan_says_how_to_get_one(tmp_path):
     assert_reads_true(load(out, "Chimap"))
     assert not load(out, "desc-QSM_mask")[~small().brain].any()
 
+    # A later run that does not ask for the map keeps it, until its images change.
+    fit(raw, out)
+    assert find(out, "Chimap").exists()
+    small().write(tmp_path, small().echoes(seed=1))
+    assert "Removed sub-01_Chimap" in warnings_of(fit(raw, out))
+
 
 def test_a_supplied_mask_adds_the_map_to_the_others_for_any_number_of_threads(tmp_path):
     ball = Ball((60, 60, 60), (1, 1, 1), 0, 28, [Sphere((0, 0, 0), 6, 0.2)])
