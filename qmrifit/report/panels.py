@@ -36,10 +36,14 @@ class Canvas:
 
     def __init__(self, view: View, codes: Volume | None = None, backdrop: Volume | None = None) -> None:
         self.view = view
-        self.code_cuts, self.code_sample = view.cut_and_sample(codes) if codes else ([], None)
-        self.backdrop_cuts, self.backdrop_sample = (
-            view.cut_and_sample(backdrop) if backdrop else ([], np.empty(0))
-        )
+        self.code_cuts: list[np.ndarray] = []
+        self.code_sample: np.ndarray | None = None
+        self.backdrop_cuts: list[np.ndarray] = []
+        self.backdrop_sample: np.ndarray = np.empty(0)
+        if codes:
+            self.code_cuts, self.code_sample = view.cut_and_sample(codes)
+        if backdrop:
+            self.backdrop_cuts, self.backdrop_sample = view.cut_and_sample(backdrop)
         # A mask keeps air and bone when in doubt. Their wild values must not set the range of colours.
         self.bright: np.ndarray | bool = True
         if (brightness := np.abs(self.backdrop_sample)).size:
