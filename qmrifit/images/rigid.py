@@ -9,7 +9,7 @@ UNLIKE = "the images have too little in common"
 _CLEAR_GAIN, _CLEAR_POOR_GAIN = 0.08, 0.2
 # A ratio of mutual informations that noise does not reach.
 CLEARLY = 1.03
-_LEAST_AGREEMENT, _GOOD_AGREEMENT = 0.35, 0.7
+_LEAST_AGREEMENT, _GOOD_AGREEMENT, _LIKE_CONTRAST = 0.35, 0.7, 0.9
 # More than a head can move in a coil.
 _MOST_DEGREES, _MOST_SHIFT_MM = 20.0, 40.0
 
@@ -59,6 +59,15 @@ class Motion:
         # Sharp edges favour rest, where they share their aliasing, so either measure may show the motion.
         better = self.gain > 0 or self.information > CLEARLY
         return better and self.largest > (2 if self.gain > _CLEAR_GAIN else 10) * self.error
+
+    def is_sure(self, voxels: float) -> bool:
+        """Whether it is evident, and at this size in voxels cannot come from a difference of contrast.
+
+        Where thin layers differ in contrast, still images match best up to 0.8 voxels and 10 errors apart.
+        """
+        return self.evident and (
+            voxels > 1 or self.agreement > _LIKE_CONTRAST or self.largest > 15 * self.error
+        )
 
     @property
     def poor(self) -> bool:

@@ -12,6 +12,7 @@ LIMIT_VOXELS = 0.5
 _SOME, _MANY = 0.2, 0.4
 # Every third voxel, to find what has moved too far for the finest profiles.
 _COARSE_STEP = 3
+_FAR_VOXELS = 3.0
 
 
 class Verdict(Enum):
@@ -66,7 +67,8 @@ class Judge:
                 return Finding(Verdict.MOVED, far)
             if not (self._edges.distinct and Edges(other).distinct):
                 return Finding(Verdict.UNKNOWN, reason="noise hides their edges, or they have none")
-            if all(not each or each.support < most for each, most in ((slide, _SOME / 2), (far, _MANY))):
+            # Unlike contrasts match poorly even at rest, but then at least one scale stays near it.
+            if all(not each or (each.voxels > _FAR_VOXELS and each.support < _MANY) for each in (slide, far)):
                 return Finding(Verdict.LOST)
         return Finding(Verdict.UNKNOWN, reason="too few of their edges are alike")
 

@@ -7,6 +7,7 @@ import numpy as np
 from qmrifit.images.patches import Reference
 from qmrifit.images.registration import Unregistrable, itk_text, one_itk_thread, register
 from qmrifit.images.rigid import Motion
+from qmrifit.images.stillness import LIMIT_VOXELS
 from qmrifit.running.anatomy import file_reader, picture_of
 from qmrifit.toolkit.job import OWN, Input
 from qmrifit.toolkit.scans import MOVING_MAPS, anatomy, movable, other_scans
@@ -31,7 +32,7 @@ def align(workspace: Workspace) -> dict[str, str]:
         return {}
     reference = Reference(picture_of(job, anatomy(job), inputs.series))
 
-    def measure(label: str) -> tuple[Motion, bool] | str:
+    def measure(label: str) -> tuple[Motion, float] | str:
         owner = job if label in scans else job.needs[label].job
         assert owner is not None
         read = inputs.series if label in scans else file_reader(inputs.roots, inputs.storage)
@@ -40,8 +41,7 @@ def align(workspace: Workspace) -> dict[str, str]:
             motion = register(reference, other)
         except Unregistrable as error:
             return str(error)
-        voxels = min(motion.voxels(grid.affine) for grid in (inputs.grid, other.source))
-        return motion, voxels > _NEGLIGIBLE_VOXELS and motion.evident
+        return motion, min(motion.voxels(grid.affine) for grid in (inputs.grid, other.source))
 
     with one_itk_thread():
         results = dict(zip(images, inputs.threads.each(measure, images)))
@@ -57,7 +57,13 @@ def align(workspace: Workspace) -> dict[str, str]:
                 f"{name} is not registered to {target}: {result}. It is used as it lies; check its alignment."
             )
             continue
-        (motion, moved), output = result, job.output(f"transform:{label}")
+        (motion, voxels), output = result, job.output(f"transform:{label}")
+        moved = voxels > _NEGLIGIBLE_VOXELS and motion.is_sure(voxels)
+        if not moved and voxels > LIMIT_VOXELS:
+            notes.assume(
+                f"{name} is taken to be aligned with {target}: motion of up to {motion.largest:.1f} mm could "
+                "not be judged, as a difference of contrast would look the same."
+            )
         if moved:
             motions[label] = motion.matrix
             notes.corrected(

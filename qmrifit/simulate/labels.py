@@ -39,6 +39,8 @@ class Anatomy:
     rows: np.ndarray
     affine: np.ndarray
     table: Sequence[Matter]
+    # The field of view in mm, unless it is fitted to the tissue. It always holds the top of the head.
+    frame: tuple[float, float, float] | None = None
 
     @classmethod
     def of(cls, labels: np.ndarray, affine: np.ndarray, names: Mapping[int, str | Matter]) -> "Anatomy":
@@ -97,12 +99,15 @@ class Anatomy:
     @property
     def field_of_view(self) -> np.ndarray:
         """In mm along the world's axes, with some air all round."""
-        return np.ceil(1.1 * (self._extent[1] - self._extent[0]))
+        return np.array(self.frame) if self.frame else np.ceil(1.1 * (self._extent[1] - self._extent[0]))
 
     @property
     def middle(self) -> np.ndarray:
         """Of the field of view."""
-        return (self._extent[0] + self._extent[1]) / 2
+        middle = (self._extent[0] + self._extent[1]) / 2
+        if self.frame:
+            middle[2] = self._extent[1][2] - 0.45 * self.frame[2]
+        return middle
 
     @property
     def size(self) -> float:

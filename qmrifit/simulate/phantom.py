@@ -131,10 +131,16 @@ class Phantom:
     def field_of_view(self) -> np.ndarray:
         return self.anatomy.field_of_view if self.anatomy else np.array(FIELD_OF_VIEW)
 
-    def grid(self, shape: Sequence[int], orientation: str = "RAS", tilt_deg: float = 0.0) -> Grid:
-        """A grid that covers it."""
+    def grid(
+        self,
+        shape: Sequence[int],
+        orientation: str = "RAS",
+        tilt_deg: float = 0.0,
+        extent: Sequence[float] = (),
+    ) -> Grid:
+        """A grid that covers it, or as many mm around it as `extent` says."""
         middle = self.anatomy.middle.tolist() if self.anatomy else (0, 0, 0)
-        return Grid.head(shape, orientation, tilt_deg, self.field_of_view.tolist(), middle)
+        return Grid.head(shape, orientation, tilt_deg, extent or self.field_of_view.tolist(), middle)
 
     def sample(self, grid: Grid, motion: np.ndarray | None = None) -> Tissue:
         """The truth in the voxels. `motion` takes each point of the head to its new place."""

@@ -95,9 +95,11 @@ class Recorder:
         self.phantom = phantom or Phantom()
         self.dtype = np.dtype(dtype)
         self.extension = ".nii.gz" if compress else ".nii"
+        extent = []
         if voxel_size:
             shape = np.maximum(np.rint(self.phantom.field_of_view / voxel_size), 2).astype(int).tolist()
-        self.grid = self.phantom.grid(shape)
+            extent = [voxel_size * size for size in shape]
+        self.grid = self.phantom.grid(shape, extent=extent)
         # Sagittal and oblique, so that only the affines can match it to the anatomy.
         self.coarse_grid = self.phantom.grid(
             [round(2 * size / 3) for size in reversed(shape)], "SPL", tilt_deg=5.0

@@ -1,6 +1,7 @@
 """A real-looking head: the tissues of the ICBM 152 template, within a made-up skull, scalp, face and neck."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,6 +19,8 @@ CREDIT = (
     "Copyright (C) 1993-2004 Louis Collins, McConnell Brain Imaging Centre,\n"
     "Montreal Neurological Institute, McGill University.\n"
 )
+# One field of view for every head, as in a study.
+_FRAME = (192.0, 228.0, 192.0)
 _NUMBERS = {name: number for number, name in enumerate(TISSUES)}
 # Each layer around the brain, and the distance in mm at which it ends.
 _LAYERS = {1.5: "CSF", 3.5: "bone", 6.0: "marrow", 8.0: "bone", 9.5: "muscle", 12.5: "fat", 14.5: "skin"}
@@ -121,4 +124,4 @@ def template_head(seed: int = 0) -> Anatomy:
     # The template is larger than most heads.
     scale = np.diag([*rng.uniform(0.90, 0.96, 3), 1])
     pose = rigid_motion(rng.choice([-1, 1], 3) * rng.uniform((4, 1, 2), (8, 3, 4)))
-    return Anatomy.of(labels[whole], pose @ scale @ affine, dict(enumerate(TISSUES)))
+    return replace(Anatomy.of(labels[whole], pose @ scale @ affine, dict(enumerate(TISSUES))), frame=_FRAME)

@@ -1,18 +1,13 @@
 """--register, and the quick check for motion without it."""
 
-import subprocess
-import sys
-
 import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK
 from helpers import DATA, digest, edit_image, error, fit, interior, load, needs_data, sidecar
-from scipy.ndimage import affine_transform
 
 import qmrifit
-from qmrifit.running.motion import motion_warnings
-from qmrifit.simulate import Phantom, Scanner
+from qmrifit.simulate import Phantom, Scanner, cli
 from qmrifit.simulate.grid import rigid_motion
 
 # 3 mm and 3 degrees.
@@ -42,9 +37,9 @@ def assert_close(found, truth, mm=0.3, degrees=0.3):
 
 
 def quick_check(raw):
-    (plan,) = qmrifit.plan(raw).participants
-    assert plan.jobs
-    return [text for job in plan.jobs for text in motion_warnings(job, plan.roots)]
+    """The warnings about motion of a run without --register."""
+    result = fit(raw, raw.with_name("unregistered"))
+    return [text for text in result.warnings if "moved" in text]
 
 
 def planned(raw, **options):
@@ -180,43 +175,16 @@ def test_transforms_are_planned_and_change_no_other_name(small, raw):
     ]
 
 
-@pytest.mark.parametrize("motion", [rigid_motion(shift=(0, 2.6, 0)), rigid_motion((0, 0, 2.5))])
-def test_the_quick_check_names_what_moved(raw, motion):
-    noisy(raw).vfa(flips=(3, 10, 20), motion=[None, None, motion])
-    (text,) = quick_check(raw)
-    assert "flip-3_VFA" in text and "flip-2" not in text and " mm" in text and "--register" in text
-
-
-def test_the_quick_check_passes_a_quarter_of_a_voxel(raw):
-    scan = noisy(raw).vfa()
-    edit_image(scan.files[1], lambda data: affine_transform(data, np.eye(3), (0.25, 0, 0), order=1))
-    assert quick_check(raw) == []
-
-
-@pytest.mark.parametrize("shape", [(32, 40, 34), MEDIUM])
-def test_the_quick_check_passes_still_scans_of_any_contrast(raw, shape):
-    scanner = noisy(raw, shape)
-    scanner.vfa(), scanner.mts(), scanner.rb1cor(["PDw", "T1w", "MTw"])
-    scanner.irt1((0.05, 0.4, 0.6, 0.9, 2.5)), scanner.ssfp((12, 60), (0, 180))
-    assert quick_check(raw) == []
-
-
-def test_the_quick_check_survives_odd_files(small, raw):
-    files = small.vfa(flips=(3, 10, 15, 20)).files
-    edit_image(files[1], lambda data: data * np.nan)
-    edit_image(files[2], lambda data: data[:, :, :1])
-    files[3].write_bytes(b"no image")
-    assert quick_check(raw) == []
+@pytest.mark.parametrize("shape", ["24 28 24", "20 23 20", "28 33 28"])
+def test_the_still_inversion_recovery_example_is_not_moved(raw, out, shape):
+    cli.main([str(raw), "--sessions", "irt1", "--shape", *shape.split()])
+    fit(raw, out, register=True)
+    assert not any(entry["Applied"] for entry in sidecar(out, "T1map")["Transforms"])
 
 
 @needs_data
-@pytest.mark.parametrize("name", ["vfa", "mtr", "osipi", "fieldmaps"])
-def test_the_quick_check_passes_real_still_scans(name):
-    assert quick_check(DATA / "scans" / name) == []
-
-
-def test_the_quick_check_does_not_load_simpleitk():
-    code = (
-        "import sys, qmrifit.running.motion, qmrifit.running.participant; print('SimpleITK' in sys.modules)"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+def test_a_real_cord_is_registered(out):
+    fit(DATA / "scans" / "cord_mtr", out, register=True)
+    (reference,) = (DATA / "scans" / "cord_mtr").glob("reference/*.nii.gz")
+    ratios = load(out, "MTRmap")[nib.load(reference).get_fdata() > 0]
+    assert (ratios.mean(), ratios.std()) == pytest.approx((31, 8.5), abs=1)

@@ -11,6 +11,8 @@ from qmrifit.images.descent import Descent
 from qmrifit.images.grid import Grid
 from qmrifit.images.patches import Reference
 from qmrifit.images.picture import Picture
+from qmrifit.images.stillness import Judge, Verdict
+from qmrifit.images.volume import Stored
 from qmrifit.simulate.grid import rigid_motion, transform
 
 # White matter, grey matter, CSF and scalp.
@@ -47,9 +49,10 @@ def registered(reference, other):
 
 def test_thick_slices_are_registered_and_checked():
     still, moved = shells(PDW, (2, 2, 5), slices=3), shells(T1W, (2, 2, 5), MOTION, slices=3)
-    quick = Reference(still).match(moved)
-    assert quick.evident and not quick.flaw
-    assert_close(quick.matrix, MOTION, degrees=1)
+    quick = Judge(Stored.of(still.grid, still.values)).compare(Stored.of(moved.grid, moved.values))
+    assert quick.verdict is Verdict.MOVED
+    assert quick.slide.shift == pytest.approx(MOTION[:3, 3], abs=0.3)
+    assert quick.slide.degrees == pytest.approx(3, abs=1)
     assert_close(registered(still, moved).matrix, MOTION)
 
 

@@ -120,7 +120,12 @@ def test_the_example_head_has_a_brain_of_human_size_and_its_truth(raw, out, caps
     assert 1.1 < (grey + white).sum() * 5**3 / 1e6 < 1.6
     fit(raw, out)
     assert error(1 / load(out, "R1map").clip(0.01), load(truth, "T1map"), white > 0.999, 50) < 3
-    assert not np.allclose(template_head(1).affine, template_head(2).affine, atol=0.01)
+    first, second = (
+        Scanner(raw, voxel_size=2, phantom=Phantom(anatomy=template_head(seed))) for seed in (1, 2)
+    )
+    assert not np.allclose(first.phantom.anatomy.affine, second.phantom.anatomy.affine, atol=0.01)
+    assert first.grid.shape == second.grid.shape
+    assert np.array_equal(second.grid.affine[:3, :3], 2 * np.eye(3))
 
 
 def test_without_the_template_the_head_names_the_extra(raw, capsys, monkeypatch):
