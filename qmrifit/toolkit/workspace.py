@@ -162,7 +162,7 @@ class Workspace(Generic[Protocol]):
             errors, rician = False, rician and floor > 0
         uses = ["standard errors are written"] * errors + ["Rician floor is removed"] * rician
         noise = self._assess(model, signals, fixed, axis, uses) if assess else None
-        wanted = keys if noise else {key for key in keys if not key.endswith(":stderr")}
+        wanted = keys if errors and noise else {key for key in keys if not key.endswith(":stderr")}
         rows = Rows(signals, fixed, fixed_errors)
         fit_slab = SlabFit(model, rows, self.mask, wanted, self.storage, noise or 0.0, rician)
         counts = np.zeros(len(status.LABELS), int)
