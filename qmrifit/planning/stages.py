@@ -13,6 +13,7 @@ from qmrifit.errors import CollectionError
 from qmrifit.images.nifti import holds_complex
 from qmrifit.methods import brain
 from qmrifit.methods.registry import STAGES, resolve_method
+from qmrifit.planning.cleaning import with_cleaning
 from qmrifit.toolkit.declaration import Stage
 from qmrifit.toolkit.job import Job, Problem, Source
 from qmrifit.toolkit.matching import Candidate, intended_by
@@ -46,6 +47,7 @@ def plan_sessions(sessions: Sequence[Session]) -> Outcome:
     outcome.problems.sort(key=lambda problem: problem.session or "")
     by_session = sorted(outcome.jobs, key=lambda job: job.session or "")
     outcome.jobs = list(dict.fromkeys(step for job in by_session for step in reversed(list(job.ancestry()))))
+    outcome.jobs = with_cleaning(outcome.jobs, sessions)
     return outcome
 
 
