@@ -4,6 +4,7 @@ DATA/heads holds T1w images with reference masks or tissues, and label volumes t
 """
 
 import argparse
+import csv
 import json
 import tempfile
 from collections.abc import Iterator
@@ -115,12 +116,19 @@ def phantom(anatomy: Anatomy, sequence: str, folder: Path, voxel_mm: float) -> N
     )
     cells: list[object] = [dice(labels == code, truth == code) for code in (1, 2)]
     true_r1 = 1 / np.median(tissue.t1[white == 1])
-    cells += [*checks(out), 100 * float(np.median(output(out, "R1map")[labels == 2]) / true_r1 - 1)]
+    cells += [*checks(out), 100 * float(white_r1_in_table(folder) / true_r1 - 1)]
     row(
         folder.name,
         *cells,
         *([""] * 4 if sequence == "mp2rage" else fields(folder, tissue, grey + white > 0.9)),
     )
+
+
+def white_r1_in_table(folder: Path) -> float:
+    qmrifit.run(folder / "raw", folder / "out", "group", no_report=True)
+    with (folder / "out" / "group.tsv").open() as file:
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    return next(float(row["median"]) for row in rows if (row["region"], row["suffix"]) == ("WM", "R1map"))
 
 
 def fields(folder: Path, tissue: Any, brain: np.ndarray) -> Iterator[float]:

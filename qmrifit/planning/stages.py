@@ -62,7 +62,8 @@ def select_jobs(jobs: Sequence[Job], wanted: Set[str]) -> list[Job]:
         further = {
             job
             for job in jobs
-            if job.dependent and (job.leader in chosen if job.follows else files.issuperset(job.files))
+            if (job.leader in chosen and job.dependent)
+            or (job.method == brain.PLACEMENT.name and files.issuperset(job.files))
         }
         if further <= chosen:
             return [job for job in jobs if job in chosen]

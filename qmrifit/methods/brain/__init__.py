@@ -35,7 +35,7 @@ BRAIN = Method(
     takes="with --brain, the best anatomy of each session: MTsat, MP2RAGE, VFA, else a T1w",
     writes="desc-brain mask, GM, WM and CSF probseg, desc-tissue dseg, transforms to and from each template",
     algorithm="affine and demons registration to the symmetric ICBM152 2009a template, and a mixture of "
-    "Gaussians with its priors, partial-volume classes and a cubic bias field",
+    "Gaussians with its priors, partial-volume classes and a smooth bias field",
     references=(_ICBM, "Lowekamp et al. 2013, doi:10.3389/fninf.2013.00045"),
     fit=_late("session_brain", "fit"),
     settings=(

@@ -21,6 +21,8 @@ from qmrifit.toolkit.workspace import Workspace
 _LEAST_EXTENTS_MM = (80.0, 100.0, 120.0)
 # As multiples of a head's median: the amplitude of bone, the R1 of fat, and the highest value of brain.
 _DARK, _FAT, _HIGHEST = 0.25, 2.0, 10.0
+# As shares of a uniform image's range: its air is near 0.5, and differs from its neighbours by 0.25.
+_BRIGHT_AIR, _ROUGH = 0.25, 0.17
 
 
 @dataclass(frozen=True)
@@ -154,9 +156,9 @@ def _typical(values: np.ndarray, where: np.ndarray) -> np.float32:
 def _without_noisy_air(image: Image) -> Image:
     """In a uniform image of MP2RAGE, which is also filed as T1w, air and bone are bright noise."""
     values = image.values
-    faces = np.concatenate([values.take([0, -1], axis).ravel() for axis in range(3)])
+    corners = values[np.ix_(*[[0, 1, 2, -3, -2, -1]] * 3)]
     top = np.quantile(values[::2, ::2, ::2], 0.99)
-    if not np.quantile(faces, 0.6) > 0.25 * top:
+    if not np.median(corners) > _BRIGHT_AIR * top:
         return image
     roughness = ndimage.uniform_filter(np.abs(values - ndimage.uniform_filter(values, 3)), 3)
-    return image.holding(np.where(roughness < 0.11 * top, values, 0))
+    return image.holding(np.where(roughness < _ROUGH * top, values, 0))

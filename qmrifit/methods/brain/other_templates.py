@@ -16,13 +16,13 @@ from qmrifit.methods.brain.warp import Warp, demons
 _LEAST_MATCH = 0.65
 
 
-def align_with(template: Template, brain: Image, threads: int) -> Warp:
+def align_with(template: Template, brain: Image) -> Warp:
     """`brain` is 0 outside, and has the default template's contrast."""
     fixed = _read_brain(template)
     match = Matcher(fixed, brain).find()
     if not match.score >= _LEAST_MATCH:
         raise NoBrain(f"r² is {match.score:.2f}, and {_LEAST_MATCH} is needed")
-    return Warp.of(match.matrix, demons(fixed, brain.on(fixed.grid, match.matrix), threads), threads)
+    return Warp.of(match.matrix, demons(fixed, brain.on(fixed.grid, match.matrix)))
 
 
 def _read_brain(template: Template) -> Image:

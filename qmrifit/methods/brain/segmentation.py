@@ -58,9 +58,7 @@ class Alignment:
     agreement: float
 
 
-def segment(
-    anatomy: Image, finder: Image, mask: np.ndarray | None, threads: int
-) -> tuple[Tissues, Alignment]:
+def segment(anatomy: Image, finder: Image, mask: np.ndarray | None) -> tuple[Tissues, Alignment]:
     """`finder` is the image that the template is searched in. A known `mask` is kept as it is."""
     priors = load_priors()
     match = _find(priors, finder if mask is None else finder.holding(finder.values * mask))
@@ -92,7 +90,7 @@ def segment(
     prior, classes = classified(priors, _AFFINE_BLUR_MM, _FIRST_ORDER, None)
     levels = classes.mixture.means[[CSF, GREY, WHITE]]
     brain = np.interp(head.values / classes.gain, levels, priors.levels) * outline(prior, classes)
-    warp, warped = _warp(priors, match, brain, seen, threads)
+    warp, warped = _warp(priors, match, brain, seen)
     prior, classes = classified(warped, _WARPED_BLUR_MM, _SECOND_ORDER, classes.gain)
     inside = outline(prior, classes)
     agreement = _agreement(classes.fractions[WHITE], warped, inside)
@@ -108,7 +106,7 @@ def segment(
     return tissues, Alignment(warp, in_head, match.score, coverage, agreement)
 
 
-def align_tissues(tissues: Tissues, affine: np.ndarray, threads: int) -> Alignment:
+def align_tissues(tissues: Tissues, affine: np.ndarray) -> Alignment:
     """The template's alignment with tissues that are known already."""
     priors = load_priors()
     fractions = (tissues.csf, tissues.grey, tissues.white)
@@ -116,7 +114,7 @@ def align_tissues(tissues: Tissues, affine: np.ndarray, threads: int) -> Alignme
     match = _find(priors, drawn)
     brain, seen = _in_template(drawn, match), _seen(drawn, match)
     coverage = _coverage(priors, seen)
-    warp, warped = _warp(priors, match, brain.values, seen, threads)
+    warp, warped = _warp(priors, match, brain.values, seen)
     white = _in_template(drawn.holding(tissues.white), match).values
     agreement = _agreement(white, warped, brain.values > 0.5 * priors.levels[CSF])
     return Alignment(warp, Image(brain.values, match.matrix @ brain.affine), match.score, coverage, agreement)
@@ -162,15 +160,13 @@ def _coverage(priors: Priors, seen: np.ndarray) -> float:
     return coverage
 
 
-def _warp(
-    priors: Priors, match: Match, brain: np.ndarray, seen: np.ndarray, threads: int
-) -> tuple[Warp, Priors]:
+def _warp(priors: Priors, match: Match, brain: np.ndarray, seen: np.ndarray) -> tuple[Warp, Priors]:
     """The warp, and the priors after it."""
     # Beyond the field of view the two are made to agree, so that nothing pulls there.
     whole = priors.t1.holding(np.where(seen, brain, priors.t1.values).astype(np.float32))
-    warp = Warp.of(match.matrix, demons(priors.t1, whole, threads), threads)
+    warp = Warp.of(match.matrix, demons(priors.t1, whole))
     images = (priors.t1, priors.brain, priors.grey, priors.white)
-    return warp, Priors(*(transformed(image, warp.inverse_field, threads) for image in images))
+    return warp, Priors(*(transformed(image, warp.inverse_field) for image in images))
 
 
 def _agreement(white: np.ndarray, warped: Priors, inside: np.ndarray) -> float:

@@ -18,7 +18,7 @@ from qmrifit.methods.brain.anatomies import choose_anatomy, read_anatomy, too_sm
 from qmrifit.methods.brain.other_templates import align_with
 from qmrifit.methods.brain.segmentation import Alignment, NoBrain, Tissues, align_tissues, segment
 from qmrifit.methods.brain.templates import DEFAULT_SPACE, Template, bundled_file, find_spaces
-from qmrifit.methods.brain.warp import transform_bytes
+from qmrifit.methods.brain.warp import itk_threads, transform_bytes
 from qmrifit.toolkit.job import OWN, Job, Output, Source
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.tissues import plan_tissue, read_tissue
@@ -129,13 +129,16 @@ def fit(workspace: Workspace[Protocol]) -> dict[str, Any]:
         raise workspace.refuse(
             f"the brain mask {path} covers none of it. Give one in the space of these images."
         )
-    tissues, alignment = (_take_supplied if "WM" in workspace.job.needs else _segment)(workspace, mask)
+    workspace.quality["brain"] = {}
+    with itk_threads(workspace.threads.count), np.errstate(all="ignore"):
+        tissues, alignment = (_take_supplied if "WM" in workspace.job.needs else _segment)(workspace, mask)
+        transforms = _transform_files(workspace, alignment) if alignment else {}
     fractions = {"GM": tissues.grey, "WM": tissues.white, "CSF": tissues.csf}
     labels = np.zeros(grid.shape, np.uint8)
     labels[tissues.mask] = 1 + np.argmax([own[tissues.mask] for own in fractions.values()], axis=0)
     voxel_ml = abs(np.linalg.det(grid.affine[:3, :3])) / 1000
     volumes = {"brain": tissues.mask} | fractions
-    workspace.quality["brain"] = {
+    workspace.quality["brain"] |= {
         "anatomy": workspace.protocol.anatomy,
         "picture": workspace.job.inputs[0].uri,
         "volumes_ml": {
@@ -149,7 +152,7 @@ def fit(workspace: Workspace[Protocol]) -> dict[str, Any]:
         **{label: Stored.of(grid, own) for label, own in fractions.items()},
         "dseg": Stored.of(grid, labels),
         "names": _LABEL_TABLE,
-        **(_transform_files(workspace, alignment) if alignment else {}),
+        **transforms,
     }
 
 
@@ -160,8 +163,7 @@ def _segment(workspace: Workspace[Protocol], mask: np.ndarray | None) -> tuple[T
         anatomy, finder = read_anatomy(workspace, workspace.protocol.anatomy)
         if mask is not None:
             workspace.notes.corrected("The brain mask was supplied, and the tissues were found within it.")
-        with np.errstate(all="ignore"):
-            return segment(anatomy, finder, mask, workspace.threads.count)
+        return segment(anatomy, finder, mask)
     except NoBrain as error:
         raise workspace.refuse(
             f"no whole human brain was found in it: {error}. There is no segmentation; the maps are "
@@ -200,8 +202,7 @@ def _take_supplied(
     try:
         if why := too_small(workspace.grid):
             raise NoBrain(why)
-        with np.errstate(all="ignore"):
-            return tissues, align_tissues(tissues, workspace.grid.affine, workspace.threads.count)
+        return tissues, align_tissues(tissues, workspace.grid.affine)
     except NoBrain as error:
         text = f"the supplied tissues are used, but no template can be aligned with them: {error}."
         if workspace.protocol.required:
@@ -225,11 +226,7 @@ def _transform_files(workspace: Workspace[Protocol], alignment: Alignment) -> di
     for template in workspace.protocol.templates:
         try:
             is_default = template.space == DEFAULT_SPACE
-            warp = (
-                alignment.warp
-                if is_default
-                else align_with(template, alignment.brain, workspace.threads.count)
-            )
+            warp = alignment.warp if is_default else align_with(template, alignment.brain)
         except (NoBrain, CollectionError) as error:
             workspace.failures.append(
                 f"{workspace.job.files[0]}: {template.t1} cannot be aligned with it, so nothing is written "

@@ -14,7 +14,7 @@ from qmrifit.methods.brain import needs as brain_needs
 from qmrifit.methods.brain.image import Image
 from qmrifit.methods.brain.resampling import Warped, grid_of, smoothed_within, stretch
 from qmrifit.methods.brain.templates import Space, find_spaces
-from qmrifit.methods.brain.warp import places, read_transform
+from qmrifit.methods.brain.warp import itk_threads, places, read_transform
 from qmrifit.toolkit.job import Job, Output, Source
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Workspace
@@ -56,8 +56,8 @@ def _movable(job: Job) -> list[Output]:
 def _plan_one(session: Session, brain: Job, leader: Job, space: Space) -> Job:
     maps, raw = _movable(leader), brain_needs.raw_job(leader)
     # A job may lack some of its maps, and one that only follows another may lack all.
-    first = next((output for output in maps if not leader.dependent), None)
-    needs = {"grid": Source(job=leader, key=first.key) if first else leader.needs[leader.follows]}
+    may_lack_all = leader.dependent and leader.follows
+    needs = {"grid": leader.needs[leader.follows] if may_lack_all else Source(job=leader, key=maps[0].key)}
     needs |= {f"map:{output.key}": Source(job=leader, key=output.key, optional=True) for output in maps}
     outputs = [
         replace(output, desc="", entities=space.entities, named_after=f"map:{output.key}", yields=False)
@@ -93,7 +93,8 @@ def fit(workspace: Workspace[Protocol]) -> dict[str, Any]:
     grid, motion = grid_of(space), brain_needs.placement(workspace)
     transform = read_transform(workspace.inputs.path(needs["warp"].input))
     to_voxels = np.linalg.inv(workspace.grid.affine) @ (np.eye(4) if motion is None else motion)
-    where = places(transform, grid, to_voxels, workspace.threads.count)
+    with itk_threads(workspace.threads.count):
+        where = places(transform, grid, to_voxels)
     if workspace.protocol.is_apart and motion is None:
         cure = "" if workspace.options.register else " --register aligns them."
         workspace.notes.assume(f"The head is taken to lie in these images as in the anatomy.{cure}")
@@ -124,7 +125,8 @@ def _smoothed(
 ) -> dict[str, Volume]:
     width, needs = workspace.settings["smoothing"], workspace.job.needs
     native = {tissue: workspace.inputs.native(needs[f"brain:{tissue}"].input) for tissue in _SMOOTHED}
-    where = places(transform, grid, np.linalg.inv(native["GM"].grid.affine), workspace.threads.count)
+    with itk_threads(workspace.threads.count):
+        where = places(transform, grid, np.linalg.inv(native["GM"].grid.affine))
     tissues = {tissue: Warped(volume, grid, where, False).array() for tissue, volume in native.items()}
     jacobian, found = stretch(where, grid), {}
     planned = following.keys_of(workspace.job)

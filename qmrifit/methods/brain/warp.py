@@ -1,6 +1,8 @@
 """The mapping between a template and a head: found by demons, and kept as ITK's transforms."""
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,17 @@ _TAPER_VOXELS = 4
 _INVERSION_STEPS = 10
 
 
+@contextmanager
+def itk_threads(count: int) -> Iterator[None]:
+    """The filters within ITK's filters heed only the global setting. No result here depends on it."""
+    before = itk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+    itk.ProcessObject.SetGlobalDefaultNumberOfThreads(count)
+    try:
+        yield
+    finally:
+        itk.ProcessObject.SetGlobalDefaultNumberOfThreads(before)
+
+
 @dataclass(frozen=True, eq=False)
 class Warp:
     """A template's point goes through `field` and then `affine` to its place in the head."""
@@ -33,9 +46,8 @@ class Warp:
     inverse_field: Any
 
     @classmethod
-    def of(cls, matrix: np.ndarray, shifts: Any, threads: int) -> "Warp":
+    def of(cls, matrix: np.ndarray, shifts: Any) -> "Warp":
         inverter = itk.InvertDisplacementFieldImageFilter()
-        inverter.SetNumberOfThreads(threads)
         inverter.SetMaximumNumberOfIterations(_INVERSION_STEPS)
         # As in `demons`, no test for convergence may depend on the number of threads.
         inverter.SetMeanErrorToleranceThreshold(0)
@@ -55,13 +67,12 @@ class Warp:
         return itk.CompositeTransform([self.inverse_field, self.affine.GetInverse()])
 
 
-def demons(template: Image, head: Image, threads: int) -> Any:
+def demons(template: Image, head: Image) -> Any:
     """The field of shifts from the template's points to the head's. Both have one grid and one contrast."""
     field = None
     for size, iterations in _LEVELS:
         fixed, moving = (_itk_image(image.coarse(size).blurred(0.4 * size)) for image in (template, head))
         method = itk.FastSymmetricForcesDemonsRegistrationFilter()
-        method.SetNumberOfThreads(threads)
         method.SetNumberOfIterations(iterations)
         method.SetStandardDeviations(_FIELD_SIGMA)
         # Its test for convergence sums over threads, and would make the result depend on their number.
@@ -81,16 +92,15 @@ def demons(template: Image, head: Image, threads: int) -> Any:
     return tapered
 
 
-def transformed(image: Image, transform: Any, threads: int) -> Image:
+def transformed(image: Image, transform: Any) -> Image:
     """Resampled on its own grid."""
     source, resampler = _itk_image(image), itk.ResampleImageFilter()
-    resampler.SetNumberOfThreads(threads)
     resampler.SetReferenceImage(source)
     resampler.SetTransform(transform)
     return image.holding(np.ascontiguousarray(itk.GetArrayFromImage(resampler.Execute(source)).T))
 
 
-def places(transform: Any, grid: Grid, into: np.ndarray, threads: int = 1) -> np.ndarray:
+def places(transform: Any, grid: Grid, into: np.ndarray) -> np.ndarray:
     """Where a transform takes each voxel of a grid, after the matrix `into`: x, y and z, as rows."""
     found = np.empty((3, grid.size), np.float32)
     nx, ny, nz = grid.shape
@@ -99,7 +109,6 @@ def places(transform: Any, grid: Grid, into: np.ndarray, threads: int = 1) -> np
         affine, shape = grid.affine.copy(), (nx, ny, min(depth, nz - first))
         affine[:3, 3] += first * affine[:3, 2]
         sampler = itk.TransformToDisplacementFieldFilter()
-        sampler.SetNumberOfThreads(threads)
         sampler.SetReferenceImage(_itk_image(Image(np.zeros(shape, np.uint8), affine)))
         shifts = itk.GetArrayFromImage(sampler.Execute(transform)).reshape(-1, 3)
         voxels = np.indices(shape[::-1], float)[::-1].reshape(3, -1).T
