@@ -57,7 +57,10 @@ class Output:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A map that a job needs: either ready, or the output `key` of another job."""
+    """A map that a job needs: either ready, or the output `key` of another job.
+
+    With both, it is the ready one, and that job only has to succeed first.
+    """
 
     ready: Input | None = None
     job: "Job | None" = None

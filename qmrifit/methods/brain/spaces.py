@@ -53,11 +53,18 @@ def _movable(job: Job) -> list[Output]:
     ]
 
 
+def _always_there(leader: Job) -> Source:
+    """An image on the grid of a job's maps. An added method, or one that follows another, may write none."""
+    if leader.dependent and leader.follows:
+        return leader.needs[leader.follows]
+    if leader.addition:
+        return Source(ready=replace(leader.inputs[0], metadata={}), job=leader)
+    return Source(job=leader, key=_movable(leader)[0].key)
+
+
 def _plan_one(session: Session, brain: Job, leader: Job, space: Space) -> Job:
     maps, raw = _movable(leader), brain_needs.raw_job(leader)
-    # A job may lack some of its maps, and one that only follows another may lack all.
-    may_lack_all = leader.dependent and leader.follows
-    needs = {"grid": leader.needs[leader.follows] if may_lack_all else Source(job=leader, key=maps[0].key)}
+    needs = {"grid": _always_there(leader)}
     needs |= {f"map:{output.key}": Source(job=leader, key=output.key, optional=True) for output in maps}
     outputs = [
         replace(output, desc="", entities=space.entities, named_after=f"map:{output.key}", yields=False)
