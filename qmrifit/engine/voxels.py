@@ -191,7 +191,7 @@ def _padded(rows: Any, height: int, count: int, padded: int) -> np.ndarray:
     return result
 
 
-def _cells(model: VoxelModel, signals: int, known: int, width: int) -> dict[str, SimpleNamespace]:
+def _cells(model: VoxelModel, signals: int, known: int, width: int) -> dict[str, Any]:
     """Room for one block of voxels, in one piece that shares no cache line with another thread's."""
     kernel, outputs = model.kernel, len(model.outputs)
     sizes = {"signals": signals, **model.sizes}
