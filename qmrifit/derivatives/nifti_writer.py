@@ -10,6 +10,7 @@ import numpy as np
 from qmrifit.engine.threads import Threads
 from qmrifit.images.deflate import deflate_piece, zlib
 from qmrifit.images.grid import Grid
+from qmrifit.images.header import GEOMETRY, new_header
 from qmrifit.images.masked import Masked
 from qmrifit.images.volume import Stored, Volume, finite
 from qmrifit.version import __version__
@@ -17,34 +18,24 @@ from qmrifit.version import __version__
 # No name and no time, so that equal maps are equal files.
 _GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
 _LAST_BLOCK = b"\x03\0"
-_GEOMETRY = (
-    *("qform_code", "sform_code", "quatern_b", "quatern_c", "quatern_d"),
-    *("qoffset_x", "qoffset_y", "qoffset_z", "srow_x", "srow_y", "srow_z"),
-)
 
 
 def _header(grid: Grid, volumes: int, dtype: type) -> bytes:
-    from nibabel.nifti1 import Nifti1Header
-    from nibabel.nifti2 import Nifti2Header
-
-    header = (Nifti1Header if max(grid.shape) < 1 << 15 else Nifti2Header)(endianness="<")
-    header.set_data_dtype(dtype)
-    header.set_data_shape(
-        (*grid.shape, volumes) if volumes > 1 else grid.shape[: max(2, grid.header["dim"][0])]
-    )
-    for field in _GEOMETRY:
+    shape = (*grid.shape, volumes) if volumes > 1 else grid.shape[: max(2, grid.header["dim"][0])]
+    header = new_header(shape, dtype)
+    for field in GEOMETRY:
         header[field] = grid.header[field]
     header["pixdim"][:4] = grid.header["pixdim"][:4]
     # Millimetres, where the input does not say; seconds for a fourth axis.
     header["xyzt_units"] = (int(grid.header["xyzt_units"]) & 7 or 2) | 8
-    header["scl_slope"], header["scl_inter"] = 1, 0
-    header["vox_offset"] = header.single_vox_offset
     header["descrip"] = f"qmrifit {__version__}"
-    return header.binaryblock + bytes(4)
+    return header.tobytes() + bytes(4)
 
 
 def _gzip(volumes: Sequence[Volume], threads: Threads) -> Iterator[bytes]:
-    labels = isinstance(volumes[0], Stored) and volumes[0].buffer.dtype == np.uint8
+    labels = all(
+        isinstance(each, Stored) and each.buffer.dtype == np.uint8 and not each.is_scaled for each in volumes
+    )
 
     def compress(piece: tuple[Volume, tuple[int, int]]) -> tuple[memoryview, bytes]:
         volume, slab = piece

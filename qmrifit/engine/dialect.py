@@ -62,7 +62,16 @@ Status = Any
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def declared(cls: _Class) -> _Class:
     """Names what the caller gives a kernel: arrays, int, float, bool, or other declared classes."""
-    return dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+    # Like a dataclass, which would take longer to make than most kernels take to load.
+    names = {name for base in cls.__mro__ for name in vars(base).get("__annotations__", ())}
+
+    def initialise(self: Any, **values: Any) -> None:
+        if values.keys() != names:
+            raise TypeError(f"{cls.__name__} takes {sorted(names)}, not {sorted(values)}")
+        vars(self).update(values)
+
+    cls.__init__, cls.is_declared = initialise, True  # type: ignore[misc, attr-defined]
+    return cls
 
 
 class Cells:

@@ -36,7 +36,7 @@ def fields(declaration: type) -> dict[str, Field]:
 
 
 def _is_declaration(kind: Any) -> bool:
-    return isinstance(kind, type) and (issubclass(kind, Cells) or hasattr(kind, "__dataclass_fields__"))
+    return isinstance(kind, type) and (issubclass(kind, Cells) or hasattr(kind, "is_declared"))
 
 
 def describe(kind: Any) -> str:

@@ -11,6 +11,7 @@ from qmrifit.bids.text import unreadable
 from qmrifit.errors import CollectionError
 from qmrifit.images.deflate import gzip, zlib
 from qmrifit.images.grid import Grid
+from qmrifit.images.header import best_affine, least_offset, parse_header, voxel_type
 from qmrifit.images.volume import Storage, Stored
 
 # A whole brain at 100 micrometres has 4e9 voxels.
@@ -20,7 +21,6 @@ _MAX_HEADER_BYTES = 1 << 28
 _MAX_DEFLATE_RATIO = 1040
 _CHUNK_BYTES = 1 << 22
 _CORRUPTION: Any = (EOFError, zlib.error, gzip.BadGzipFile, OverflowError)
-_COMPLEX_TYPES = (32, 1792)
 # The codes of xyzt_units other than millimetres; and the voxel sizes, in mm, that MRI can have.
 _LENGTH_UNITS = {1: ("metres", 1000.0), 3: ("microns", 0.001)}
 _VOXEL_MM = (0.002, 50.0)
@@ -69,12 +69,8 @@ def count_volumes(path: Path) -> int:
 
 
 def holds_complex(path: Path) -> bool:
-    """Without nibabel, which planning does not load."""
-    block = _opening(path)
-    for order in ("little", "big"):
-        if offset := {348: 70, 540: 12}.get(int.from_bytes(block[:4], order)):
-            return int.from_bytes(block[offset : offset + 2], order) in _COMPLEX_TYPES
-    return False
+    header = parse_header(_opening(path))
+    return header is not None and (dtype := voxel_type(header)) is not None and dtype.kind == "c"
 
 
 def _read(file: BinaryIO, storage: Storage) -> list[Stored]:
@@ -90,12 +86,14 @@ def _read(file: BinaryIO, storage: Storage) -> list[Stored]:
     block = stream.read(540)
     header = _parse_header(block)
     grid, volumes = _grid(header)
-    dtype, offset = header.get_data_dtype(), float(header["vox_offset"])
+    dtype, offset = voxel_type(header), float(header["vox_offset"])
+    if dtype is None:
+        raise _Invalid(f"its header has the unknown data type {header['datatype']}")
     if dtype.kind not in "iufc":
         raise _Invalid("its voxels are colours, not numbers")
     if not 0 <= offset <= _MAX_HEADER_BYTES:
         raise _Invalid(f"its header puts the voxels at byte {offset:g}")
-    start, count = max(int(offset), header.single_vox_offset), grid.size * volumes
+    start, count = max(int(offset), least_offset(header)), grid.size * volumes
     needed = start + count * dtype.itemsize
     if needed > size * (_MAX_DEFLATE_RATIO if compressed else 1) or (compressed and not _holds(file, needed)):
         raise _Invalid(f"truncated: its header claims {needed:,} bytes, more than the file can hold")
@@ -133,26 +131,13 @@ def _holds(file: BinaryIO, needed: int) -> bool:
     return needed <= 0
 
 
-def _parse_header(block: bytes) -> Any:
-    from nibabel.nifti1 import Nifti1Header
-    from nibabel.nifti2 import Nifti2Header
-
-    for kind, magic in ((Nifti1Header, block[344:347] == b"n+1"), (Nifti2Header, block[4:7] == b"n+2")):
-        if magic and len(block) >= kind.sizeof_hdr:
-            order = "<" if int.from_bytes(block[:4], "little") == kind.sizeof_hdr else ">"
-            header = kind(block[: kind.sizeof_hdr], endianness=order, check=False)
-            try:
-                if header.get_data_dtype().itemsize:
-                    return header
-            except KeyError:
-                pass
-            raise _Invalid(f"its header has the unknown data type {header['datatype']}")
-    raise _Invalid("not a NIfTI image")
+def _parse_header(block: bytes) -> np.ndarray:
+    if (header := parse_header(block)) is None:
+        raise _Invalid("not a NIfTI image")
+    return header
 
 
 def _grid(header: Any) -> tuple[Grid, int]:
-    from nibabel.spatialimages import HeaderDataError
-
     axes, *sizes = (int(size) for size in header["dim"])
     if not 1 <= axes <= 7 or min(sizes[:axes]) < 1:
         raise _Invalid(f"its header has the impossible dimensions {header['dim'].tolist()}")
@@ -164,8 +149,8 @@ def _grid(header: Any) -> tuple[Grid, int]:
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
     header["pixdim"][1:4] = [abs(size) if size else 1 for size in header["pixdim"][1:4]]
     try:
-        affine = header.get_best_affine()
-    except (HeaderDataError, ValueError) as error:
+        affine = best_affine(header)
+    except ValueError as error:
         raise _Invalid(f"its qform is invalid ({error})") from None
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise _Invalid("its affine is singular, so its voxels have no place")
