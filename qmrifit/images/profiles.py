@@ -29,6 +29,8 @@ class Slide:
     # Of the object's centre in world mm, and the turn about it.
     shift: np.ndarray
     degrees: float
+    # Shift and turn as one vector in mm along the grid, with the turn taken at the object's radius.
+    twist: np.ndarray
     # The largest displacement of an edge, in mm and in voxels, and its standard error in voxels.
     largest: float
     voxels: float
@@ -179,6 +181,7 @@ class Edges:
         return Slide(
             shift=self.affine[:3, :3] @ (motion[:3] / self.spacing),
             degrees=float(np.degrees(np.linalg.norm(motion[3:]))),
+            twist=np.r_[motion[:3], motion[3:] * np.linalg.norm(self.centres.std(axis=0) * self.spacing)],
             largest=float(np.linalg.norm(displacements * self.spacing, axis=1).max()),
             voxels=float(lengths[worst]),
             error=float(np.linalg.norm(direction @ self._levers[worst] @ shares)),

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 
+import numpy as np
+
 from qmrifit.images.profiles import SHORTEST_AXIS, Edges, Slide
 from qmrifit.images.volume import Volume
 
@@ -13,6 +15,8 @@ _SOME, _MANY = 0.2, 0.4
 # Every third voxel, to find what has moved too far for the finest profiles.
 _COARSE_STEP = 3
 _FAR_VOXELS = 3.0
+# A round scalp is aliased alike at rest, so after a true turn the edges may match a little worse.
+_LEAST_GAIN = 0.85
 
 
 class Verdict(Enum):
@@ -37,7 +41,9 @@ def _beyond_limit(slide: Slide) -> bool:
 
 def _plain(slide: Slide | None) -> bool:
     """Whether the images match far better after this motion than at rest."""
-    return slide is not None and _beyond_limit(slide) and slide.support > _SOME and slide.gain > 2
+    if not slide or not _beyond_limit(slide) or slide.support <= _SOME:
+        return False
+    return slide.gain > (1.4 if slide.support > _MANY else 2)
 
 
 class Judge:
@@ -74,7 +80,9 @@ class Judge:
 
     def _confirmed(self, slide: Slide, other: Volume) -> bool:
         """A small motion or a turn hardly improves the match, so the other image's edges must show it too."""
-        back = Edges(other).measure(self._reference) if slide.gain > 0.95 else None
-        if not back or back.gain <= 0.95 or not _beyond_limit(back):
+        if slide.gain <= _LEAST_GAIN or slide.voxels < 12 * slide.error:
             return False
-        return 2 / 3 < back.voxels / slide.voxels < 3 / 2
+        back = Edges(other).measure(self._reference)
+        if not back or back.gain <= _LEAST_GAIN or not _beyond_limit(back):
+            return False
+        return bool(np.linalg.norm(slide.twist + back.twist) < 0.5 * np.linalg.norm(slide.twist))

@@ -139,11 +139,9 @@ def no_doubt(scanner):
 @pytest.mark.parametrize(
     "scan", [doubt_in_planning, doubt_in_the_fit, doubt_of_motion, doubt_about_b1, no_doubt]
 )
-@pytest.mark.parametrize("report_later", [False, True])
-def test_every_doubt_reaches_sidecar_log_page_and_table(raw, out, scan, report_later):
+def test_every_doubt_reaches_sidecar_log_page_and_table(raw, out, scan):
     phrase = scan(Scanner(raw, shape=(24, 28, 24), snr=100))
-    if report_later:
-        fit(raw, out)
+    fit(raw, out)  # The page comes from a later run, which fits nothing.
     fit(raw, out, no_report=False)
     qmrifit.run(raw, out, "group")
     warnings = sidecar(out, "T1map")["Warnings"]

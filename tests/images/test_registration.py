@@ -185,6 +185,6 @@ def test_the_still_inversion_recovery_example_is_not_moved(raw, out, shape):
 @needs_data
 def test_a_real_cord_is_registered(out):
     fit(DATA / "scans" / "cord_mtr", out, register=True)
-    (reference,) = (DATA / "scans" / "cord_mtr").glob("reference/*.nii.gz")
+    reference = DATA / "reference" / "cord_mtr_seg_mtoff.nii.gz"
     ratios = load(out, "MTRmap")[nib.load(reference).get_fdata() > 0]
     assert (ratios.mean(), ratios.std()) == pytest.approx((31, 8.5), abs=1)
