@@ -103,9 +103,7 @@ def qmt(
     """
     rows = images(on, least=4)
     if np.min(per_image(rows, np.abs(offsets), "offsets")) < _qmt.NEAREST_OFFSET:
-        raise ValueError(
-            f"offsets must be in Hz, and {_qmt.NEAREST_OFFSET:g} or more from resonance: {offsets}"
-        )
+        raise ValueError(f"offsets must be in Hz, and {_qmt.NEAREST_OFFSET:g} or more from resonance")
     shares = per_image(rows, duration, "duration") / per_image(rows, tr, "tr")
     if shares.max() > 1:
         raise ValueError("duration must not exceed tr")

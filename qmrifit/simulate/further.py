@@ -1,11 +1,13 @@
 """The collections that BIDS has no names for: Look-Locker, DESPOT1-HIFI, DREAM, qMT and ihMT."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
 
 from qmrifit.simulate import export, sequences, sequences_prepared, two_pools
+from qmrifit.simulate.head import Samples
 from qmrifit.simulate.recording import Entities, Recorder, Scan, Shot
 from qmrifit.simulate.spins import Values
 
@@ -58,16 +60,19 @@ class FurtherScans(Recorder):
         """A VFA collection whose last images follow an inversion. `pause` ends each of their cycles."""
         head, readout = self._head(), 5.0
         common = {"PulseSequenceType": "SPGR", "RepetitionTimeExcitation": tr}
-        images = [(head.spoiled_gre(flip, tr), {"FlipAngle": flip}) for flip in flips]
+        images: list[tuple[np.ndarray, dict[str, object]]] = [
+            (head.spoiled_gre(flip, tr), {"FlipAngle": flip}) for flip in flips
+        ]
+
+        def prepared(s: Samples, time: float, cycle: float) -> list[np.ndarray]:
+            angle = s.b1 * np.radians(readout)
+            return [
+                sequences_prepared.inversion_prepared_gre(s.t1, angle, tr, time, cycle, shots, efficiency)
+            ]
+
         for time in inversion_times:
             cycle = round(time + shots[1] * tr + pause, 9)
-            (signal,) = head.play(
-                lambda s, timing=(tr, time, cycle, shots): [  # type: ignore[misc]
-                    sequences_prepared.inversion_prepared_gre(
-                        s.t1, s.b1 * np.radians(readout), *timing, efficiency
-                    )
-                ]
-            )
+            (signal,) = head.play(partial(prepared, time=time, cycle=cycle))
             fields = {"InversionTime": time, "RepetitionTimePreparation": cycle, "NumberShots": list(shots)}
             images.append((signal, {"FlipAngle": readout, **fields}))
         scans = [
@@ -116,7 +121,8 @@ class FurtherScans(Recorder):
     ) -> Scan:
         """mt-off, then each amplitude at each offset. The pulses' power is spread evenly over time."""
         head = self._head()
-        pools = _pools(*(head.own(name).astype(float) for name in ("mt_saturation", "t1", "t2")))
+        saturation, t1, t2 = (head.own(name).astype(float) for name in ("mt_saturation", "t1", "t2"))
+        pools = _pools(saturation, t1, t2)
         plain, common = head.spoiled_gre(flip, tr), {"FlipAngle": flip, "RepetitionTimeExcitation": tr}
         shots = [Shot(head, plain, {"mt": "off"}, {**common, "MTState": False})]
         for (level, amplitude), offset in product(enumerate(amplitudes, 1), offsets):

@@ -72,7 +72,7 @@ def model(flip: float) -> VoxelModel:
 def _role(member: Member) -> str:
     if not member.role and clues.angle_map(member.metadata):
         return "famp"
-    return "ste" if member.role == "steam" else member.role
+    return member.role.removesuffix("-").replace("steam", "ste")
 
 
 def plan(collection: Collection, session: Session) -> list[Job]:
@@ -133,5 +133,5 @@ TB1DREAM = Method(
     limits="It corrects other fits only where the session has no other B1 map, or with --b1 TB1DREAM. Angles "
     "above 90° read as their mirror image, and recovery during the readout makes B1 read low.",
 )
-_NAMING = Naming("acq-fid_TB1DREAM", roles="fid|ste(am)?|famp|refv|anat")
+_NAMING = Naming("acq-fid_TB1DREAM", roles="(fid|ste(am)?|famp|refv|anat)-?")
 STAGES = (Stage("TB1DREAM", (TB1DREAM,), plan, provides=("TB1map",), naming=_NAMING, addition=True),)

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qmrifit.bids.collection import Collection, listed
+from qmrifit.bids.fields import as_number
 from qmrifit.bids.grouping import Naming
 from qmrifit.images.volume import Constant, Formula, Volume, finite
 from qmrifit.methods.common.b1_correction import transmit_ratio
@@ -86,6 +87,19 @@ def _mean_amplitudes(on: Collection) -> list[float]:
     return [RADIANS_PER_MICROTESLA_SECOND * abs(peak) * math.sqrt(s) for peak, s in zip(peaks, shares)]
 
 
+def _note_excitation(on: Collection) -> None:
+    """The excitation saturates the free pool too, at a rate of about a² / 2 TR."""
+    degrees, tr = as_number(on.members[0].metadata.get("FlipAngle")), on.excitation_trs()[0]
+    text = "Ramani's model ignores the excitation, so MPF reads low"
+    if degrees and degrees**2 / tr >= 5**2 / 0.025:
+        on.notes.warn(
+            f"{text} at {degrees:g} degrees and a TR of {tr:g} s. In white matter that is 15 % at 7 degrees "
+            "and 0.025 s. Compare it only within one protocol."
+        )
+    else:
+        on.notes.assume(f"{text} unless the flip angle is small.")
+
+
 def _choose_b0(images: Collection, session: Session) -> Source | None:
     if isinstance(field := choose_field(images, session), str):
         images.notes.warn(f"The offsets are uncorrected for B0: {field}.")
@@ -116,6 +130,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
         raise on.refuse(f"{cause} Add images, or correct the sidecars; two powers at five offsets are usual.")
     if len(set(protocol.amplitudes)) == 1:
         images.notes.warn("With one power, the exchange rate is barely determined, and MPF is noisy.")
+    _note_excitation(on)
     images.members = off.members + on.members
     needs = {**choose_t1(images, session, "qMT"), "B1": choose_b1(images, session)}
     needs["B0"] = _choose_b0(images, session)
@@ -152,7 +167,9 @@ def fit(workspace: Workspace[Saturation]) -> Maps:
     # It is read only once the fit has found the noise.
     off_error = Formula(lambda values: workspace.fields["NoiseLevel"] / len(repeats) ** 0.5 / values, off)
     errors = {"off_gain": off_error, **({"t1": t1_error} if t1_error else {})}
-    powers = [f"{amplitude / RADIANS_PER_MICROTESLA_SECOND:.2g} µT" for amplitude in protocol.amplitudes]
+    powers = [
+        f"{amplitude / RADIANS_PER_MICROTESLA_SECOND:.2g} µT over the TR" for amplitude in protocol.amplitudes
+    ]
     decades = np.log10(np.abs(protocol.offsets)).round(3).tolist()
     axis = Axis("log10 of the offset (Hz)", [max(decades), *decades], ["MT off", *powers])
     return workspace.fit(model(protocol.offsets, protocol.amplitudes), [off, *on], known, axis, errors)

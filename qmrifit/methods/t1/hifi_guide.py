@@ -54,8 +54,8 @@ def guide(workspace: Workspace[Any], model: VoxelModel, signals: Sequence[Volume
         workspace.notes.warn(
             f"In {100 * share:.0f} % of the voxels several values of B1 fit equally well, because the "
             "prepared image is near or before its null. The one that neighbouring tissues agree on is taken, "
-            "or else the nearest to 100 %: check the B1 map. A longer or a second InversionTime removes the "
-            "doubt."
+            "or else the nearest to 100 %, but B1 and T1 may be wrong by tens of percent. A longer or a "
+            "second InversionTime removes the doubt."
         )
     if not count.any():
         return Constant(grid, 1.0)

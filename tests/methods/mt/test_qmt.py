@@ -30,6 +30,7 @@ def test_the_sessions_own_chain_gives_all_four_maps(scanner, raw, out):
     assert error(load(out, "desc-bound_T2map"), np.full(head.shape, BOUND_T2), head) < 1
     assert error(load(out, "desc-free_T2map"), truth.t2, head) < 1
     assert len(sidecar(out, "MPFmap")["Corrections"]) == 3
+    assert any("MPF reads low at 7 degrees" in text for text in sidecar(out, "MPFmap")["Warnings"])
 
 
 def test_derivatives_supply_t1_b1_and_b0(scanner, raw, out):
@@ -49,6 +50,20 @@ def test_simulation_gives_the_published_vector_and_arrays_invert_it():
     assert found == pytest.approx([15 / 1.15, 20, 0.03, 1e-5], rel=2e-3)
     with pytest.raises(ValueError, match="three or more offsets"):
         qmrifit.fit.qmt(1.0, on[:4], [443, 1088] * 2, [1, 1, 3, 3], 0.01, 0.025, 1.0)
+
+
+def test_pulsed_saturation_has_the_bias_that_the_manual_gives():
+    pools, shape = (
+        two_pools.Pools(0.13, 20.0, 0.9, 0.03, 11e-6),
+        np.exp(-0.5 * np.linspace(-2.5, 2.5, 100) ** 2),
+    )
+    envelopes = np.outer(shape / np.sqrt(np.mean(shape**2)), 1e-6 * np.r_[0, AMPLITUDES])
+    for degrees, bias in ((3, -1), (7, -15)):
+        off, *on = two_pools.pulsed_gre(
+            pools, envelopes, 0.01, np.r_[1e5, OFFSETS], np.radians(degrees), 0.025
+        )
+        found = qmrifit.fit.qmt(off, on, OFFSETS, AMPLITUDES, 0.01, 0.025, 0.9)["MPFmap"]
+        assert 100 * (found / 13 - 1) == pytest.approx(bias, abs=1)
 
 
 @needs_data
