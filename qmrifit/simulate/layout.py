@@ -44,6 +44,8 @@ class _Painter:
         head = self.head
         if file.suffix == "TB1map":
             return head.volume(100 * head.b1)
+        if file.suffix == "TB1DREAM" and file.entities["acq"].startswith("famp"):
+            return head.volume(10 * file.number("FlipAngle") * head.b1)
         if file.suffix.endswith("mask"):
             return (head.tissue.label > 0).astype(np.uint8)
         if file.suffix == "UNIT1":
