@@ -150,7 +150,7 @@ class Edges:
         """`other` lies on the reference's grid. None if the two share too few edges."""
         if len(self.centres) < _FEWEST_EDGES:
             return None
-        offsets, count, at_rest = np.zeros_like(self.centres), self._design.shape[1], None
+        offsets, count, at_rest = np.zeros_like(self.centres), self._design.shape[1], 0.0
         last = np.zeros(offsets.shape)
         for _ in range(6):
             slides, r = self._slides(other, offsets)
@@ -160,8 +160,8 @@ class Edges:
             swelling = self._rising[:, None] * np.stack([r > 0, r < 0], axis=1)
             design = np.hstack([self._design, swelling])
             trust = (r != 0) / (1.03 - r**2)
-            if at_rest is None:
-                at_rest = _robust_fit(swelling, slides, trust)[2]
+            if not at_rest:
+                at_rest = _robust_fit(swelling, slides, trust)[2].sum()
             solution, residuals, weights = _robust_fit(design, slides, trust)
             displacements = np.einsum("eak,k->ea", self._levers, solution[:count])
             # Far from where it was sought, a profile crosses other anatomy: look again where the fit points.
@@ -186,7 +186,7 @@ class Edges:
             voxels=float(lengths[worst]),
             error=float(np.linalg.norm(direction @ self._levers[worst] @ shares)),
             support=float(np.mean(np.abs(residuals) < _TOLERANCE)),
-            gain=float(weights.sum() / at_rest.sum()),
+            gain=float(weights.sum() / at_rest),
         )
 
 

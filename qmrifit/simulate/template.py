@@ -117,9 +117,9 @@ def template_head(seed: int = 0) -> Anatomy:
     # Waves of 2 mm, about a head long, bend it.
     indices = np.indices(labels.shape, np.float32, sparse=True)
     bent = []
-    for axis, index in enumerate(indices):
+    for axis in range(3):
         waves = [np.sin(indices[axis - step] / rng.uniform(20, 30) + rng.uniform(0, 7)) for step in (1, 2)]
-        bent.append(index + np.rint(2 * waves[0] * waves[1]))
+        bent.append(indices[axis] + np.rint(2 * waves[0] * waves[1]))
     whole = tuple(np.clip(index, 0, size - 1).astype(np.int16) for index, size in zip(bent, labels.shape))
     # The template is larger than most heads.
     scale = np.diag([*rng.uniform(0.90, 0.96, 3), 1])
