@@ -1,19 +1,19 @@
 """Removes Gibbs ringing by Kellner's method: each voxel is resampled where the ringing crosses zero."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from qmrifit.engine.threads import Threads
 from qmrifit.images.grid import Grid
+from qmrifit.images.unring_kernel import REACH, RESAMPLE_ROWS, ShiftedRows
 from qmrifit.images.volume import Storage, Stored, Volume, finite
 
-# Each way, up to half a voxel.
-_SHIFTS = 20
-# The roughness beside a voxel is summed over the steps that start 1 to this many voxels away.
-_WINDOW = 3
+# In voxels, up to half of one each way.
+_SHIFTS = np.r_[0:21, -1:-21:-1] / 40
 # The shifted copies of this many voxels stay in a core's cache.
-_BLOCK_VOXELS = 1024
-_INDEX_BITS = 6
-SMALLEST_SIDE = 2 * (_WINDOW + 1)
+_BLOCK_VOXELS = 2048
+SMALLEST_SIDE = 2 * REACH
 
 
 def slice_axis(grid: Grid) -> int:
@@ -65,42 +65,34 @@ def unring_plane(plane: np.ndarray) -> np.ndarray:
     return np.asarray(_unring_rows(along_rows) + _unring_rows(along_columns.T).T)
 
 
+@lru_cache(maxsize=4)
+def _ramps(width: int) -> np.ndarray:
+    """The factors that shift a row's spectrum."""
+    ramps: np.ndarray = np.exp(2j * np.pi * _SHIFTS[:, None] * np.fft.rfftfreq(width))
+    if width % 2 == 0:
+        ramps[1:, -1] = 0  # The highest frequency cannot be shifted and stay real.
+    return ramps
+
+
 def _unring_rows(rows: np.ndarray) -> np.ndarray:
     from scipy.fft import irfft, rfft
 
-    size = rows.shape[1]
-    shifts = np.r_[0 : _SHIFTS + 1, -1 : -_SHIFTS - 1 : -1] / (2 * _SHIFTS)
-    ramps = np.exp(2j * np.pi * shifts[:, None, None] * np.fft.rfftfreq(size))
-    if size % 2 == 0:
-        ramps[1:, :, -1] = 0  # The highest frequency cannot be shifted and stay real.
-    spectra, result, step = rfft(rows), np.empty(rows.shape), max(1, _BLOCK_VOXELS // size)
+    width = rows.shape[1]
+    spectra, result, step = (
+        np.ascontiguousarray(rfft(rows)),
+        np.empty(rows.shape),
+        max(1, _BLOCK_VOXELS // width),
+    )
+    wrapped, least, chosen = np.empty((3, width + 2 * REACH))
     for start in range(0, len(rows), step):
-        copies = irfft(ramps * spectra[start : start + step], size)
-        best = _smoothest(copies)
-        shift, row, column = shifts[best], np.arange(len(best))[:, None], np.arange(size)
-        own, beside = (
-            copies[best, row, column],
-            copies[best, row, (column - np.sign(shift).astype(int)) % size],
+        task = ShiftedRows(
+            width=width,
+            shifts=_SHIFTS,
+            copies=irfft(spectra[start : start + step, None] * _ramps(width), width),
+            result=result[start : start + step],
+            wrapped=wrapped,
+            least=least,
+            chosen=chosen,
         )
-        result[start : start + step] = own + np.abs(shift) * (beside - own)
+        RESAMPLE_ROWS(task)
     return result
-
-
-def _smoothest(copies: np.ndarray) -> np.ndarray:
-    """For each voxel, which copy varies least on one side of it or the other."""
-    count, _, size = copies.shape
-    reach = _WINDOW + 1
-    # Flat arrays are faster. What is computed across the joins of rows is never looked at.
-    wrapped = np.concatenate([copies[..., -reach:], copies, copies[..., :reach]], axis=-1)
-    steps = np.abs(np.diff(wrapped.ravel()))
-    roughness = np.zeros_like(wrapped)
-    length = steps.size - _WINDOW + 1
-    for offset in range(_WINDOW):
-        roughness.ravel()[:length] += steps[offset : offset + length]
-    # Positive floats sort as integers do. With the copy's number in the last bits, a minimum finds it.
-    keys = roughness.view(np.int64)
-    keys &= -1 << _INDEX_BITS
-    keys |= np.arange(count, dtype=np.int64)[:, None, None]
-    least = keys.min(axis=0)
-    before, after = least[:, :size], least[:, reach + 1 : reach + 1 + size]
-    return np.asarray(np.minimum(before, after) & ((1 << _INDEX_BITS) - 1))

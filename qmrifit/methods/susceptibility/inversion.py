@@ -10,9 +10,12 @@ from functools import partial
 import numpy as np
 
 from qmrifit.methods.susceptibility.fourier import FourierBox
+from qmrifit.methods.susceptibility.shrink_kernel import SHRINK, Axis, Shrinking
 
-# In ppm/mm. It is the weight over ADMM's penalty, and so sets the pace but not the minimum.
-_THRESHOLD = 0.01
+# In ppm a mean voxel side. It is the weight over ADMM's penalty: it sets the pace, not the minimum.
+_THRESHOLD = 0.007
+# Overshooting each step by this factor reaches the same minimum in fewer passes.
+_RELAXATION = 1.8
 _TOLERANCE = 1e-3
 MOST_PASSES = 250
 
@@ -39,14 +42,14 @@ def dipole_kernel(box: FourierBox, direction: np.ndarray) -> np.ndarray:
 
 
 def invert(box: FourierBox, field: np.ndarray, direction: np.ndarray, weight: float) -> Inversion:
-    gain, offset = _division(box, field, direction, weight / _THRESHOLD)
+    gain, offset = _division(box, field, direction, weight * float(box.spacing.mean()) / _THRESHOLD)
     chi, following = np.zeros(box.shape, np.float32), np.zeros(box.shape, np.float32)
-    # ADMM's scaled multipliers, one for each axis, in ppm a voxel.
-    duals, next_duals = np.zeros((3, *box.shape), np.float32), np.zeros((3, *box.shape), np.float32)
+    splits, next_splits = np.zeros((3, *box.shape), np.float32), np.zeros((3, *box.shape), np.float32)
     for passes in range(1, MOST_PASSES + 1):
-        box.convolve(partial(_shrink, box, chi, duals, next_duals), gain, offset, out=following)
+        axes = _axes(box, splits, next_splits)
+        box.convolve(partial(_shrink, chi, axes), gain, offset, out=following)
         change, size = np.sum(box.threads.each(partial(_squared_norms, chi, following), box.planes), axis=0)
-        chi, following, duals, next_duals = following, chi, next_duals, duals
+        chi, following, splits, next_splits = following, chi, next_splits, splits
         if change <= _TOLERANCE**2 * size:
             return Inversion(chi, passes)
     return Inversion(chi, MOST_PASSES)
@@ -62,39 +65,28 @@ def _division(
     return penalty / divisor, box.forward(field) * (dipole / divisor)
 
 
-def _shrink(
-    box: FourierBox, chi: np.ndarray, duals: np.ndarray, next_duals: np.ndarray, planes: slice
-) -> np.ndarray:
-    """Thresholds the gradient in some planes, sets their next duals, and returns G'(shrunk - dual)."""
-    sides = box.spacing.tolist()
+def _axes(box: FourierBox, splits: np.ndarray, next_splits: np.ndarray) -> list[Axis]:
+    return [
+        Axis(
+            size=size,
+            split=split,
+            next_split=next_split,
+            threshold=np.array([_THRESHOLD * side / box.spacing.mean()], np.float32),
+            relaxation=np.array([_RELAXATION], np.float32),
+            inverse_side_squared=np.array([side**-2], np.float32),
+        )
+        for size, side, split, next_split in zip(box.shape, box.spacing, splits, next_splits)
+    ]
 
-    def pull(axis: int, steps: np.ndarray, dual: np.ndarray, next_dual: np.ndarray) -> np.ndarray:
-        """Turns chi's `steps` along an axis, in place, into (shrunk - dual) / side²."""
-        limit = _THRESHOLD * sides[axis]
-        steps += dual
-        np.clip(steps, -limit, limit, out=next_dual)
-        steps -= next_dual
-        steps -= next_dual
-        steps *= sides[axis] ** -2
-        return steps
 
-    own, size = chi[planes], len(chi)
-    ahead = np.empty_like(own)
-    np.subtract(own[1:], own[:-1], out=ahead[:-1])
-    np.subtract(chi[planes.stop % size], own[-1], out=ahead[-1])
-    pull(0, ahead, duals[0, planes], next_duals[0, planes])
-    # The plane before belongs to another piece, which keeps its dual.
-    before = planes.start - 1
-    total = np.empty_like(own)
-    total[0] = pull(0, own[0] - chi[before], duals[0, before], total[0]) - ahead[0]
-    np.subtract(ahead[:-1], ahead[1:], out=total[1:])
-    for axis in (1, 2):
-        steps = np.roll(own, -1, axis)
-        steps -= own
-        pull(axis, steps, duals[axis, planes], next_duals[axis, planes])
-        total -= steps
-        total += np.roll(steps, 1, axis)
-    return total
+def _shrink(chi: np.ndarray, axes: list[Axis], planes: slice) -> np.ndarray:
+    pull, (across_planes, rows, columns) = np.empty_like(chi[planes]), axes
+    SHRINK(
+        Shrinking(
+            chi=chi, planes=across_planes, rows=rows, columns=columns, first_plane=planes.start, pull=pull
+        )
+    )
+    return pull
 
 
 def _squared_norms(old: np.ndarray, new: np.ndarray, planes: slice) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from qmrifit.methods.fields.phase_slope_kernel import PHASE_SLOPE
 from qmrifit.methods.susceptibility import acquisition
 from qmrifit.methods.susceptibility.field import Echoes
 from qmrifit.methods.susceptibility.pipeline import Parameters, Unmappable, map_susceptibility
+from qmrifit.methods.susceptibility.shrink_kernel import SHRINK
 from qmrifit.toolkit.declaration import AUTO, Method, Setting, Stage
 from qmrifit.toolkit.job import Job, Output, Source
 from qmrifit.toolkit.series import Series, pair_parts
@@ -193,7 +194,7 @@ QSM = Method(
         "Bilgic et al. 2014, doi:10.1002/mrm.25029",
     ),
     fit=fit,
-    kernels=(PHASE_SLOPE,),
+    kernels=(PHASE_SLOPE, SHRINK),
     settings=(
         Setting(
             "sign",
