@@ -16,7 +16,7 @@ from qmrifit.methods.brain.fields import (
     tissue_volume,
     water_amplitude,
 )
-from qmrifit.methods.brain.image import Image
+from qmrifit.methods.brain.image import Image, itk_threads
 from qmrifit.methods.mt.proton_density import calibrate_by
 from qmrifit.toolkit.job import Job, Output, Source
 from qmrifit.toolkit.naming import with_companions
@@ -74,7 +74,8 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
     try:
         if (tissues := following.fractions(workspace)) is None:
             raise TooLittleTissue("the session has no tissues")
-        field = Stored.of(workspace.grid, smooth_field(amplitude, tissues, workspace.settings["order"]))
+        with itk_threads(workspace.threads.count):
+            field = Stored.of(workspace.grid, smooth_field(amplitude, tissues, workspace.settings["order"]))
     except TooLittleTissue as error:
         if not workspace.protocol.is_promised:
             workspace.notes.warn(f"There is no PDmap or MTVmap, because {error}.")

@@ -1,6 +1,7 @@
 """The smooth fields that tissues reveal, and what follows from them: PD, MTV and UNICORT, on arrays."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -9,6 +10,7 @@ from qmrifit.methods.brain.bias import slice_means
 from qmrifit.methods.brain.image import Image
 from qmrifit.methods.brain.polynomial import Polynomials
 
+_OTHER_AXES = ((1, 2), (0, 2), (0, 1))
 _NEARLY_PURE = 0.9
 # Voxels are pooled in blocks, of which about this many span the brain.
 _BLOCKS_ACROSS = 45
@@ -34,9 +36,24 @@ class Fractions:
     white: np.ndarray
     csf: np.ndarray
 
-    @property
+    @cached_property
     def brain(self) -> np.ndarray:
         return self.grey + self.white + self.csf >= 0.5
+
+
+def _block_mm(brain: Image) -> float:
+    return float((brain.grid.spacing * brain.values.shape).max()) / _BLOCKS_ACROSS
+
+
+def _cropped(image: Image, tissues: Fractions) -> tuple[Image, Fractions]:
+    """Both, within the box around the brain."""
+    if not tissues.brain.any():
+        raise TooLittleTissue("none of its voxels lies in the brain")
+    spans = [np.flatnonzero(tissues.brain.any(axis=others)) for others in _OTHER_AXES]
+    box, corner = tuple(slice(span[0], span[-1] + 1) for span in spans), np.eye(4)
+    corner[:3, 3] = [side.start for side in box]
+    within = Fractions(tissues.grey[box], tissues.white[box], tissues.csf[box])
+    return Image(image.values[box], image.affine @ corner), within
 
 
 def smooth_field(image: Image, tissues: Fractions, order: int) -> np.ndarray:
@@ -44,32 +61,28 @@ def smooth_field(image: Image, tissues: Fractions, order: int) -> np.ndarray:
 
     Beyond those tissues, where a polynomial runs wild, it keeps its value at the nearest of them.
     """
-    brain = tissues.brain
-    pure = [(own >= _NEARLY_PURE) & (image.values > 0) for own in (tissues.white, tissues.grey)]
+    inner, within = _cropped(image, tissues)
+    pure = [(own >= _NEARLY_PURE) & (inner.values > 0) for own in (within.white, within.grey)]
     if sum(map(np.count_nonzero, pure)) < _LEAST_VOXELS or not pure[0].any():
         raise TooLittleTissue("too few of its voxels are pure grey or white matter")
-    box = ndimage.find_objects(brain.view(np.uint8))[0]
-    corner = np.eye(4)
-    corner[:3, 3] = [side.start for side in box]
-    cropped = Image(np.log(np.where(image.values[box] > 0, image.values[box], 1)), image.affine @ corner)
-    block_mm = float((cropped.grid.spacing * cropped.values.shape).max()) / _BLOCKS_ACROSS
+    cropped = inner.holding(np.log(np.where(inner.values > 0, inner.values, 1)))
 
     def pooled(values: np.ndarray) -> Image:
-        return cropped.holding(values).coarse(block_mm)
+        return cropped.holding(values).coarse(_block_mm(cropped))
 
-    counts = [pooled(own[box]).values for own in pure]
+    counts = [pooled(own).values for own in pure]
     means = [
-        pooled(own[box] * cropped.values).values / np.maximum(count, 1e-6) for own, count in zip(pure, counts)
+        pooled(own * cropped.values).values / np.maximum(count, 1e-6) for own, count in zip(pure, counts)
     ]
-    blocks = pooled(brain[box])
+    blocks = pooled(within.brain)
     padded = np.pad(np.sum(counts, axis=0) > 0, 2)
     enclosed = ndimage.binary_fill_holes(ndimage.binary_closing(padded, iterations=2))[2:-2, 2:-2, 2:-2]
     logs = _robust_fit(means, counts, order)
     nearest = ndimage.distance_transform_edt(
         ~enclosed, blocks.grid.spacing, return_distances=False, return_indices=True
     )
-    field = np.exp(blocks.holding(logs[tuple(nearest)]).on(image.grid, beyond="nearest").values)
-    return field / np.float32(field[brain].mean(dtype=float))
+    field = np.exp(blocks.holding(logs[tuple(nearest)]).on(image.grid, extended=True).values)
+    return field / np.float32(field.mean(dtype=float, where=tissues.brain))
 
 
 def _robust_fit(means: list[np.ndarray], counts: list[np.ndarray], order: int) -> np.ndarray:
@@ -80,7 +93,7 @@ def _robust_fit(means: list[np.ndarray], counts: list[np.ndarray], order: int) -
     field = profiles = np.zeros(counts[0].shape, np.float32)
     for _ in range(_ROBUST_ROUNDS):
         smooth, levels = polynomials.fit([mean - profiles for mean in means], weights)
-        for others in ((1, 2), (0, 2), (0, 1)):
+        for others in _OTHER_AXES:
             left = [
                 own * (mean - smooth - profiles - level) for mean, own, level in zip(means, weights, levels)
             ]
@@ -105,12 +118,13 @@ def _trust(residuals: np.ndarray, counts: np.ndarray) -> np.ndarray:
 def transmit_field(r1: Image, tissues: Fractions, order: int) -> np.ndarray:
     """B1+ as a ratio whose mean in the brain is 1. With nominal angles, R1 reads low by its square."""
     field = smooth_field(r1, tissues, order) ** np.float32(-0.5)
-    return field / np.float32(field[tissues.brain].mean(dtype=float))
+    return field / np.float32(field.mean(dtype=float, where=tissues.brain))
 
 
 def water_amplitude(amplitude: Image, tissues: Fractions) -> tuple[float, int]:
     """The median of an amplitude, free of the receive field, in the CSF deep in the brain; and its voxels."""
-    coarse = amplitude.holding(tissues.brain).coarse(2 * amplitude.grid.spacing.min())
+    amplitude, tissues = _cropped(amplitude, tissues)
+    coarse = amplitude.holding(tissues.brain).coarse(_block_mm(amplitude))
     # Where the image cuts the brain, the depth is unknown, and is taken as small.
     depth = ndimage.distance_transform_edt(np.pad(coarse.values > 0.5, 1), coarse.grid.spacing)[
         1:-1, 1:-1, 1:-1

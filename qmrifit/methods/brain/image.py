@@ -1,17 +1,32 @@
 """Whole images as arrays with an affine, and the few operations that finding a brain needs."""
 
 import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import SimpleITK
 from scipy import ndimage
 
 from qmrifit.images.grid import Grid
 from qmrifit.images.rigid import moved
 from qmrifit.images.volume import Volume, finite
 
+itk: Any = SimpleITK
 FWHM_PER_SIGMA = 2.3548
+
+
+@contextmanager
+def itk_threads(count: int) -> Iterator[None]:
+    """The filters within ITK's filters heed only the global setting. No result here depends on it."""
+    before = itk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+    itk.ProcessObject.SetGlobalDefaultNumberOfThreads(count)
+    try:
+        yield
+    finally:
+        itk.ProcessObject.SetGlobalDefaultNumberOfThreads(before)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +63,27 @@ class Image:
         for axis, step in enumerate(steps):
             if step > 1:
                 length = values.shape[axis] // step * step
-                values = sum(values.take(range(first, length, step), axis) for first in range(step)) / step
+                parts = [
+                    values[(slice(None),) * axis + (slice(first, length, step),)] for first in range(step)
+                ]
+                values = sum(parts[1:], parts[0]) / np.float32(step)
         blocks = np.diag([*steps, 1.0])
         blocks[:3, 3] = (steps - 1) / 2
         return Image(values, self.affine @ blocks)
 
-    def on(self, grid: Grid, motion: np.ndarray | None = None, beyond: Any = "grid-constant") -> "Image":
-        """Trilinearly on another grid. `motion` takes that grid's points to this image's."""
+    def on(self, grid: Grid, motion: np.ndarray | None = None, extended: bool = False) -> "Image":
+        """Trilinearly on another grid. `motion` takes that grid's points to this image's.
+
+        Beyond this image the result is 0, or if `extended` its nearest value.
+        """
         matrix = np.linalg.inv(self.affine) @ (np.eye(4) if motion is None else motion) @ grid.affine
-        values = ndimage.affine_transform(
-            self.values, matrix, output_shape=grid.shape, output=np.float32, order=1, mode=beyond
+        # ITK is several times as fast as SciPy. It works in voxels here, and its arrays are transposed.
+        source = itk.GetImageFromArray(np.ascontiguousarray(self.values.T, np.float32))
+        transform = itk.AffineTransform(matrix[:3, :3].ravel().tolist(), matrix[:3, 3].tolist())
+        result = itk.Resample(
+            source, [int(size) for size in grid.shape], transform, useNearestNeighborExtrapolator=extended
         )
-        return Image(values, grid.affine)
+        return Image(itk.GetArrayFromImage(result).T, grid.affine)
 
     def at(self, points: np.ndarray, order: Any = 1, beyond: Any = "grid-constant") -> np.ndarray:
         """The values at world points, whose last axis is x, y, z."""

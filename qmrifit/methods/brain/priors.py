@@ -39,9 +39,10 @@ def load_priors() -> Priors:
     grid = box_around(brain.points(brain.values > 0.5), VOXEL_MM, MARGIN_MM)
 
     def prepared(image: Image) -> Image:
-        return image.holding(image.values / image.values.max()).coarse(VOXEL_MM).on(grid)
+        values = image.coarse(VOXEL_MM).on(grid).values / image.values.max()
+        return Image(np.ascontiguousarray(values), grid.affine)
 
-    return Priors(prepared(t1), brain.on(grid), prepared(grey), prepared(white))
+    return Priors(prepared(t1), prepared(brain), prepared(grey), prepared(white))
 
 
 def distance_outside(mask: Image) -> np.ndarray:

@@ -22,7 +22,7 @@ _PITCHES_DEGREES = (-45, -30, -15, 0, 15, 30, 45)
 _SIZES = (0.8, 0.9, 1.0)
 _SCALES = (0.65, 1.2)
 _RIM_MM = 6.0
-# A score that no wrong position has been seen to reach.
+# With this score, no further view is tried.
 _BEYOND_DOUBT = 0.62
 # What is taken for fat, as a multiple of the local median.
 _FAT = 1.9

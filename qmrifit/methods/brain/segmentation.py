@@ -135,11 +135,12 @@ def _find(priors: Priors, finder: Image) -> Match:
 
 
 def _in_template(image: Image, match: Match) -> Image:
-    return image.coarse(VOXEL_MM).on(load_priors().t1.grid, match.matrix)
+    placed = image.coarse(VOXEL_MM).on(load_priors().t1.grid, match.matrix)
+    return placed.holding(np.ascontiguousarray(placed.values))
 
 
 def _seen(image: Image, match: Match) -> np.ndarray:
-    return _in_template(image.holding(np.ones(image.values.shape, np.float32)), match).values > 0.99
+    return _in_template(image.holding(np.ones_like(image.values)), match).values > 0
 
 
 def _slices(anatomy: Image, head: Image, match: Match) -> list[np.ndarray]:
@@ -201,8 +202,9 @@ def _native_tissues(
     rim = ~ndimage.binary_erosion(inside.values, iterations=_RIM_VOXELS) & (prior.white < _DEEP_WHITE_PRIOR)
     # Finer voxels are noisier than the model knows.
     values = anatomy.blurred(np.where(anatomy.grid.spacing < 0.7 * VOXEL_MM, _NATIVE_BLUR_MM, 0)).values
-    fractions = np.zeros((3, *mask.shape), np.float32)
-    voxels = np.argwhere(mask)
+    fractions = np.zeros((3, *mask.shape[::-1]), np.float32).transpose(0, 3, 2, 1)
+    # In the order of the file, and so of memory.
+    voxels = np.argwhere(mask.T)[:, ::-1]
     for first in range(0, len(voxels), _BATCH_VOXELS):
         batch = voxels[first : first + _BATCH_VOXELS]
         points = moved(anatomy.affine, batch.astype(float))

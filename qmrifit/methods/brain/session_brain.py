@@ -15,10 +15,11 @@ from qmrifit.errors import CollectionError
 from qmrifit.images.volume import Stored, finite
 from qmrifit.methods.brain import needs as brain_needs
 from qmrifit.methods.brain.anatomies import choose_anatomy, read_anatomy, too_small
+from qmrifit.methods.brain.image import itk_threads
 from qmrifit.methods.brain.other_templates import align_with
 from qmrifit.methods.brain.segmentation import Alignment, NoBrain, Tissues, align_tissues, segment
 from qmrifit.methods.brain.templates import DEFAULT_SPACE, Template, bundled_file, find_spaces
-from qmrifit.methods.brain.warp import itk_threads, transform_bytes
+from qmrifit.methods.brain.warp import transform_bytes
 from qmrifit.toolkit.job import OWN, Job, Output, Source
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.tissues import plan_tissue, read_tissue
@@ -134,8 +135,9 @@ def fit(workspace: Workspace[Protocol]) -> dict[str, Any]:
         tissues, alignment = (_take_supplied if "WM" in workspace.job.needs else _segment)(workspace, mask)
         transforms = _transform_files(workspace, alignment) if alignment else {}
     fractions = {"GM": tissues.grey, "WM": tissues.white, "CSF": tissues.csf}
-    labels = np.zeros(grid.shape, np.uint8)
-    labels[tissues.mask] = 1 + np.argmax([own[tissues.mask] for own in fractions.values()], axis=0)
+    labels = np.where(tissues.grey >= tissues.white, np.uint8(1), np.uint8(2))
+    labels[tissues.csf > np.maximum(tissues.grey, tissues.white)] = 3
+    labels *= tissues.mask
     voxel_ml = abs(np.linalg.det(grid.affine[:3, :3])) / 1000
     volumes = {"brain": tissues.mask} | fractions
     workspace.quality["brain"] |= {

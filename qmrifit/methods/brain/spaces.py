@@ -11,10 +11,10 @@ from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Stored, Volume
 from qmrifit.methods.brain import following
 from qmrifit.methods.brain import needs as brain_needs
-from qmrifit.methods.brain.image import Image
+from qmrifit.methods.brain.image import Image, itk_threads
 from qmrifit.methods.brain.resampling import Warped, grid_of, smoothed_within, stretch
 from qmrifit.methods.brain.templates import Space, find_spaces
-from qmrifit.methods.brain.warp import itk_threads, places, read_transform
+from qmrifit.methods.brain.warp import places, read_transform
 from qmrifit.toolkit.job import Job, Output, Source
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Workspace

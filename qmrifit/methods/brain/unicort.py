@@ -10,7 +10,7 @@ from qmrifit.images.volume import Formula, Stored
 from qmrifit.methods.brain import following
 from qmrifit.methods.brain import needs as brain_needs
 from qmrifit.methods.brain.fields import TooLittleTissue, transmit_field
-from qmrifit.methods.brain.image import Image
+from qmrifit.methods.brain.image import Image, itk_threads
 from qmrifit.toolkit.job import Job, Output, Source
 from qmrifit.toolkit.naming import with_companions
 from qmrifit.toolkit.session import Session
@@ -73,7 +73,8 @@ def fit(workspace: Workspace[Protocol]) -> Maps:
     apparent = {key: workspace.inputs.native(needs[role].input) for key, role in roles.items()}
     r1 = Image.of(apparent["R1map"])
     try:
-        b1 = Stored.of(workspace.grid, transmit_field(r1, tissues, workspace.settings["order"]))
+        with itk_threads(workspace.threads.count):
+            b1 = Stored.of(workspace.grid, transmit_field(r1, tissues, workspace.settings["order"]))
     except TooLittleTissue as error:
         workspace.notes.warn(f"R1 is not corrected, because {error}.")
         return {}

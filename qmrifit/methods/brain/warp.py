@@ -1,22 +1,18 @@
 """The mapping between a template and a head: found by demons, and kept as ITK's transforms."""
 
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import SimpleITK
 
 from qmrifit.errors import CollectionError
 from qmrifit.images.grid import Grid
 from qmrifit.images.rigid import moved
-from qmrifit.methods.brain.image import Image
+from qmrifit.methods.brain.image import Image, itk
 from qmrifit.methods.brain.needs import RAS_TO_LPS
 
-itk: Any = SimpleITK
 # Voxel sizes in mm, with their iterations.
 _LEVELS = ((8.0, 30), (4.0, 25), (2.0, 12))
 # In voxels. At 1.0 the field folds.
@@ -24,17 +20,6 @@ _FIELD_SIGMA = 1.3
 # The field falls to 0 over this many voxels at its faces, beyond which ITK takes it as 0.
 _TAPER_VOXELS = 4
 _INVERSION_STEPS = 10
-
-
-@contextmanager
-def itk_threads(count: int) -> Iterator[None]:
-    """The filters within ITK's filters heed only the global setting. No result here depends on it."""
-    before = itk.ProcessObject.GetGlobalDefaultNumberOfThreads()
-    itk.ProcessObject.SetGlobalDefaultNumberOfThreads(count)
-    try:
-        yield
-    finally:
-        itk.ProcessObject.SetGlobalDefaultNumberOfThreads(before)
 
 
 @dataclass(frozen=True, eq=False)
