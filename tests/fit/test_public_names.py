@@ -17,6 +17,8 @@ BLOCKS, SATURATED = ((0.8, 2.7), (4, 5), 0.006, 6.0, 120), ((0.05, 1.8), (4, 11)
 OFFSETS, AMPLITUDES = np.tile([500.0, 2000, 8000], 2), np.repeat([1.0, 3.0], 3)
 BVALS, BVECS = np.repeat([0, 700, 1400], [1, 20, 20]), np.r_[[[0, 0, 0]], *[spread_directions(20)] * 2]
 BTENSORS = np.r_[np.einsum("n,ni,nj->nij", BVALS, BVECS, BVECS), BVALS[:, None, None] * np.eye(3) / 3]
+# Grey matter around white matter around CSF.
+SHELLS = np.array([np.abs(np.indices((25,) * 3) - 12).max(axis=0) // 4 == layer for layer in (2, 1, 0)])
 
 
 def spoiled(degrees, tr=0.025, saturation=0.0):
@@ -101,6 +103,8 @@ CALLS = {
     "tb1tfl": lambda f: (f(720, 80)["TB1map"], 90),
     # These need images. Their own tests judge more than that a featureless one stays so.
     "denoise": lambda f: (f(np.tile(DECAY, (6, 6, 6, 1)))["signals"][3, 3, 3, 0], DECAY[0]),
+    "pd": lambda f: (f(np.tensordot([0.82, 0.7, 1], SHELLS, 1), *SHELLS)["MTVmap"][12, 12, 19], 0.3),
+    "unicort": lambda f: (f(np.tensordot([0.7, 1.1, 0.3], SHELLS, 1), *SHELLS)["TB1map"][12, 12, 19], 100),
     "unring": lambda f: (f(np.full((16, 16), 5.0))[8, 8], 5),
     "qsm": lambda f: (
         1
