@@ -45,7 +45,9 @@ class Anatomy:
     @classmethod
     def of(cls, labels: np.ndarray, affine: np.ndarray, names: Mapping[int, str | Matter]) -> "Anatomy":
         """`names` gives each label but 0 the name of one of TISSUES, or properties of its own."""
-        present = [int(label) for label in np.unique(labels) if label]
+        seen = np.zeros(int(labels.max()) + 1, bool)
+        seen[labels] = True
+        present = (np.flatnonzero(seen[1:]) + 1).tolist()
         if unnamed := [label for label in present if label not in names]:
             raise ValueError(f"the labels {unnamed[:10]} have no name. Give each a row in the table of names")
         matters = [own if isinstance(own := names[label], Matter) else _named(own) for label in present]
@@ -54,9 +56,11 @@ class Anatomy:
             raise ValueError("it holds nothing but air")
         lookup = np.zeros(max(present) + 1, np.min_scalar_type(len(table)))
         lookup[present] = [table.index(matter) if matter.pd else 0 for matter in matters]
-        rows = np.pad(lookup[labels], 1)
+        rows = np.ascontiguousarray(np.pad(lookup[labels], 1))  # Or each look-up would copy it.
         brain = np.array([matter.label in ("GM", "WM") for matter in table])
-        middle = [axis.mean() for axis in np.nonzero(brain[rows] if brain.any() else rows)]
+        centred = brain[rows] if brain.any() else rows > 0
+        counts = [centred.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+        middle = [np.average(np.arange(len(count)), weights=count) for count in counts]
         placed = np.array(affine, float)
         placed[:3, 3] = -placed[:3, :3] @ middle
         return cls(rows, placed, table)
@@ -76,13 +80,13 @@ class Anatomy:
             labels = np.asarray(loaded.dataobj)
         except (OSError, EOFError, zlib.error, nib.filebasedimages.ImageFileError) as error:
             raise ValueError(f"{path}: cannot be read as NIfTI ({error}).") from None
-        if labels.ndim != 3 or not ((labels >= 0) & (labels < 1 << 24) & (labels == np.rint(labels))).all():
+        if labels.ndim != 3 or not 0 <= labels.min() <= labels.max() < 1 << 24 or (labels % 1).any():
             raise ValueError(f"{path}: is no label volume, which has three axes and whole numbers from 0.")
         if not (table := names or next(filter(Path.is_file, beside), None)):
             raise ValueError(f"{path}: no table names its labels. Write {beside[0]}, with index and name.")
         matters = _read_names(Path(table))
         try:
-            return cls.of(labels.astype(np.int32), loaded.affine, matters)
+            return cls.of(labels.astype(np.min_scalar_type(int(labels.max()))), loaded.affine, matters)
         except ValueError as error:
             raise ValueError(f"{path}: {error}.") from None
 

@@ -1,5 +1,7 @@
 """The automatic mask drops air, and nothing else."""
 
+from functools import cache
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -112,6 +114,7 @@ def test_tissue_that_resembles_air(small, raw, out, density, noise):
 HEADS = ["forrest", "ixi162", "ixi206", "ixi257", "philips", "uih"]
 
 
+@cache
 def real_head(name):
     (reference,) = [*DATA.glob(f"heads/{name}_mask.nii.gz"), *DATA.glob(f"heads/{name}_*dseg.nii.gz")]
     image = np.asarray(nib.load(DATA / "heads" / f"{name}_T1w.nii.gz").dataobj, np.float32)
