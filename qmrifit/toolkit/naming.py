@@ -45,7 +45,8 @@ def _label(text: str) -> str:
 def _path(job: Job, output: Output, clashing: bool) -> str:
     entities = {**job.entities, **output.entities}
     # Every method has a status map. Naming it for its method keeps one job from renaming another's files.
-    method = _label(job.method) if clashing or output.kind == "status" else ""
+    named_for = job.method if output.kind == "status" or output.yields else job.replaces or job.method
+    method = _label(named_for) if clashing or output.kind == "status" else ""
     suffix = output.suffix
     if output.kind == "transform" and "from" not in entities:
         source, target = _label(output.key.partition(":")[2]), _label(job.inputs[0].scan or job.method)
