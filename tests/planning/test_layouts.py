@@ -29,7 +29,7 @@ LAYOUTS = {
     "ds004146": ({"MP2RAGE"}, SHOTS),
     "ds004187": ({"MP2RAGE"}, None),
     "ds004644": ({"MP2RAGE"}, None),
-    "ds005025": ({"TB1TFL", "MP2RAGE"}, SHOTS),
+    "ds005025": ({"TB1TFL", "TB1DREAM", "MP2RAGE"}, SHOTS),
     "ds006131": ({"MEGRE"}, None),
     "spine-generic-philips": ({"MTS"}, None),
     "spine-generic-single": ({"MTS"}, None),
