@@ -1,18 +1,19 @@
 """Removes Gibbs ringing by Kellner's method: each voxel is resampled where the ringing crosses zero."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from qmrifit.engine.threads import Threads
 from qmrifit.images.grid import Grid
-from qmrifit.images.unring_kernel import REACH, RESAMPLE_ROWS, ShiftedRows
+from qmrifit.images.unring_kernel import BASES, REACH, RESAMPLE_ROWS, ShiftedRows
 from qmrifit.images.volume import Storage, Stored, Volume, finite
 
 # In voxels, up to half of one each way.
 _SHIFTS = np.r_[0:21, -1:-21:-1] / 40
-# The shifted copies of this many voxels stay in a core's cache.
-_BLOCK_VOXELS = 2048
+# A copy is so smooth in its shift that those at Chebyshev's nodes give any other within 1e-9.
+_NODES = 0.5 * np.cos(np.pi * (np.arange(BASES - 1) + 0.5) / (BASES - 1))
+_BLOCK_VOXELS = 1 << 14
 SMALLEST_SIDE = 2 * REACH
 
 
@@ -65,10 +66,21 @@ def unring_plane(plane: np.ndarray) -> np.ndarray:
     return np.asarray(_unring_rows(along_rows) + _unring_rows(along_columns.T).T)
 
 
+@cache
+def _weights() -> np.ndarray:
+    """The first basis is the row itself. The others, at the nodes, are interpolated by Lagrange's formula."""
+    weights = np.zeros((_SHIFTS.size, BASES))
+    weights[0, 0] = 1
+    for index, node in enumerate(_NODES):
+        others = np.delete(_NODES, index)
+        weights[1:, 1 + index] = np.prod((_SHIFTS[1:, None] - others) / (node - others), axis=1)
+    return weights
+
+
 @lru_cache(maxsize=4)
 def _ramps(width: int) -> np.ndarray:
-    """The factors that shift a row's spectrum."""
-    ramps: np.ndarray = np.exp(2j * np.pi * _SHIFTS[:, None] * np.fft.rfftfreq(width))
+    """The factors that turn a row's spectrum into those of its bases."""
+    ramps: np.ndarray = np.exp(2j * np.pi * np.r_[0, _NODES][:, None] * np.fft.rfftfreq(width))
     if width % 2 == 0:
         ramps[1:, -1] = 0  # The highest frequency cannot be shifted and stay real.
     return ramps
@@ -88,7 +100,8 @@ def _unring_rows(rows: np.ndarray) -> np.ndarray:
         task = ShiftedRows(
             width=width,
             shifts=_SHIFTS,
-            copies=irfft(spectra[start : start + step, None] * _ramps(width), width),
+            weights=_weights(),
+            bases=irfft(spectra[start : start + step, None] * _ramps(width), width),
             result=result[start : start + step],
             wrapped=wrapped,
             least=least,
