@@ -145,6 +145,17 @@ def test_without_a_brain_mask_the_plan_says_how_to_get_one(tmp_path):
     assert "Removed sub-01_Chimap" in warnings_of(fit(raw, out))
 
 
+def test_the_mask_of_the_brain_option_is_planned(tmp_path):
+    pytest.importorskip("nilearn")
+    raw, _ = small().write(tmp_path)
+    assert "Add a T1w" in json.dumps(qmrifit.plan(raw, brain=True).as_dict()["warnings"])
+    write_image(
+        raw / "sub-01/anat/sub-01_T1w.nii.gz", np.ones((90, 110, 90), np.uint8), np.diag([2, 2, 2, 1])
+    )
+    (job,) = [job for job in qmrifit.plan(raw, brain=True).as_dict()["jobs"] if job["method"] == "QSM"]
+    assert job["needs"]["brain:mask"].endswith("_desc-brain_mask.nii.gz")
+
+
 def test_a_supplied_mask_adds_the_map_to_the_others_for_any_number_of_threads(tmp_path):
     ball = Ball((60, 60, 60), (1, 1, 1), 0, 28, [Sphere((0, 0, 0), 6, 0.2)])
     raw, out = ball.write(tmp_path)
