@@ -81,7 +81,7 @@ def warnings_of(result):
 
 @pytest.mark.parametrize(("degrees", "expected"), [(0, 0.09571), (30, 0.09546)])
 def test_reference_values(degrees, expected):
-    """The expected values are those of QSM.rs' V-SHARP and TV, and the fields those of qsm-forward."""
+    """The expected values are from another implementation of V-SHARP and TV."""
     direction = np.array([0, np.sin(np.radians(degrees)), np.cos(np.radians(degrees))])
     offsets = np.moveaxis(np.indices((64, 64, 64)), 0, -1) - 32.0
     distance, threads = np.linalg.norm(offsets, axis=-1), Threads(1)
