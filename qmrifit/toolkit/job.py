@@ -106,6 +106,8 @@ class Job:
     intended_for: tuple[str, ...] = ()
     # That of its stage.
     addition: bool = False
+    # The method whose collection it has taken over. In a clash its maps keep that method's names.
+    replaces: str = ""
     # For a job on another's maps: the role of the needed map that is its one input, and so gives its grid.
     follows: str = ""
     # Whether it is merely skipped, and no further failure, when a job that it needs has failed.
