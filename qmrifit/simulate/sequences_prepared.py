@@ -70,6 +70,6 @@ def dream(t1: Values, preparation: Values, flip: Values, delay: float = 0.0) -> 
     decay, echo = [], []
     for twist in 2 * np.pi * np.arange(_ISOCHROMATS) / _ISOCHROMATS:
         m = play([tip(preparation), precess(twist), tip(preparation), spoil, relax(delay, t1), tip(flip)])
-        decay.append(m.x)
-        echo.append(-precess(twist)(m).x)
+        decay.append(np.asarray(m.x))
+        echo.append(-np.asarray(precess(twist)(m).x))
     return [np.mean(decay, axis=0), np.mean(echo, axis=0)]

@@ -112,7 +112,7 @@ CALLS = {
             np.tile(DECAY + 0j, (24, 24, 24, 1)),
             ECHOES,
             3,
-            np.diag([4, 4, 4, 1]),
+            np.diag([2, 2, 2, 1]),
             mask=np.pad(np.ones((18,) * 3, bool), 3),
         )["Chimap"][12, 12, 12],
         1,

@@ -25,7 +25,7 @@ class Line(NamedTuple):
 
 @cache
 def super_lorentzian() -> Line:
-    nodes = np.linspace(*np.log(_PRODUCTS), _NODES)
+    nodes = np.log(np.geomspace(*_PRODUCTS, _NODES))
     points, weights = np.polynomial.legendre.leggauss(_POINTS)
     magic, nearest = 1 / math.sqrt(3), 1e-7
     heights, slopes = np.zeros((2, _NODES))

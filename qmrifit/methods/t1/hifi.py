@@ -92,7 +92,7 @@ def _job(collection: Collection, session: Session) -> Job:
 def plan(collection: Collection, session: Session) -> list[Job]:
     """Without the prepared images' timing, DESPOT1 is fitted to the others."""
     try:
-        return [_job(collection, session)]
+        return [replace(_job(collection, session), replaces=HIFI.replaces)]
     except CollectionError as error:
         asked = ("".join(filter(str.isalnum, name)).upper() for name in session.options.method)
         if "DESPOT1HIFI" in asked or session.options.b1 == NAME:

@@ -118,7 +118,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
     )
     outputs = [*anatomical("T1map", "R1map"), _APPARENT]
     job = irt1.plan_recovery(collection, session, "LookLocker", outputs)
-    return [replace(job, reason=f"{job.reason} LookLocker is true.")]
+    return [replace(job, reason=f"{job.reason} LookLocker is true.", replaces=LOOK_LOCKER.replaces)]
 
 
 def _warn_of_short_rest(workspace: Workspace[irt1.Protocol], t1: np.ndarray) -> None:

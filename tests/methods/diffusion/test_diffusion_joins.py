@@ -46,9 +46,9 @@ def test_a_series_without_acq_shares_no_name_with_the_joined_one(small, raw):
 
 def test_series_with_other_echo_times_are_not_joined(small, raw):
     _, spherical = acquire(small)
-    assert methods(raw) == ["DTI", "QTI"]
+    assert methods(raw) == ["DTI", "QTI", "DKI"]
     edit_sidecar(spherical, EchoTime=0.2)
-    assert methods(raw) == ["DTI"]
+    assert methods(raw) == ["DTI", "DKI"]
     (problem,) = qmrifit.plan(raw).problems
     assert "acq-STE" in problem.message and "share EchoTime" in problem.message
 

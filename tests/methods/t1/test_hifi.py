@@ -61,6 +61,15 @@ def test_its_b1_serves_later_fits_only_where_there_is_no_other(small, raw):
     assert b1_of_mts(b1="DESPOT1-HIFI")[1] == "sub-01/fmap/sub-01_desc-DESPOT1HIFI_TB1map.nii.gz"
 
 
+def test_in_a_clash_the_maps_keep_the_names_that_despot1_and_irt1_gave_them(small, raw):
+    small.hifi()
+    small.look_locker()
+    assert {job.method: job.output("T1map").path for job in qmrifit.plan(raw).jobs} == {
+        "DESPOT1-HIFI": "sub-01/anat/sub-01_desc-DESPOT1_T1map.nii.gz",
+        "LookLocker": "sub-01/anat/sub-01_desc-IRT1_T1map.nii.gz",
+    }
+
+
 def test_it_stands_for_despot1(small, raw):
     small.hifi()
     small.irt1()
