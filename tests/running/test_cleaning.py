@@ -202,6 +202,16 @@ def test_unringing_warns_of_incomplete_sampling(tmp_path, fields, named):
     assert job["unring"] and [named in text for text in job["warnings"]] == [True] * bool(named)
 
 
+def test_error_bars_of_unrung_images_cover_the_truth(tmp_path):
+    for name, snr in (("truth", None), ("noisy", 40)):
+        scanner = Scanner(tmp_path / name, shape=(40, 48, 16), snr=snr)
+        scanner.megre()
+        fit(tmp_path / name, tmp_path / f"{name}-maps", unring=True, uncertainty=True)
+    found, error = (load(tmp_path / "noisy-maps", name) for name in ("R2starmap", "desc-stderr_R2starmap"))
+    covered = np.abs(found - load(tmp_path / "truth-maps", "R2starmap")) < 1.96 * error
+    assert 0.9 < covered[interior(scanner.tissue) & (found > 0)].mean() < 0.98
+
+
 def test_cleaning_comes_before_registration(tmp_path):
     scanner = Scanner(tmp_path / "raw", shape=(32, 40, 34), snr=30)
     scanner.mpm(echoes=3)
