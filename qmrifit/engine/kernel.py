@@ -24,7 +24,6 @@ from qmrifit.engine.cache import find_object
 from qmrifit.engine.dialect import COMPILED, WIDTH
 from qmrifit.engine.layout import describe, pack
 from qmrifit.engine.machine import host_level, link
-from qmrifit.engine.resources import allowed_cores
 
 # Every kernel of the modules that have been imported.
 KERNELS: dict[str, "Kernel"] = {}
@@ -99,7 +98,7 @@ class Kernel:
 
     def _load(self) -> Callable[[Any], None]:
         try:
-            address, self._memory = link(self.order(allowed_cores()).result())
+            address, self._memory = link(self.order(1).result())
         except (CompileError, OSError, RuntimeError) as error:
             from qmrifit.engine.ordinary import compile_ordinarily
 

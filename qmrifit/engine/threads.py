@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -13,6 +13,22 @@ class Threads(ThreadPoolExecutor):
     def __init__(self, count: int) -> None:
         super().__init__(count)
         self.count = count
+        self._beside = ThreadPoolExecutor(2)
+
+    def aside(self, function: Callable[..., _Result], *arguments: Any) -> Future[_Result]:
+        """Runs beside the caller, to fill the gaps between its parallel steps. With one core, it runs now."""
+        if self.count > 1:
+            return self._beside.submit(function, *arguments)
+        done: Future[_Result] = Future()
+        try:
+            done.set_result(function(*arguments))
+        except Exception as error:
+            done.set_exception(error)
+        return done
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._beside.shutdown(wait, cancel_futures=True)
+        super().shutdown(wait, cancel_futures=cancel_futures)
 
     def stream(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
         """Results in order, with only a few computed ahead of their use."""

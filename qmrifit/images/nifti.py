@@ -68,6 +68,14 @@ def count_volumes(path: Path) -> int:
         return 0
 
 
+def count_bytes(path: Path) -> int:
+    """Of the voxels, as the header claims."""
+    if (header := parse_header(_opening(path))) is None or (dtype := voxel_type(header)) is None:
+        return 0
+    axes, *sizes = header["dim"].tolist()
+    return abs(math.prod(sizes[:axes])) * dtype.itemsize
+
+
 def holds_complex(path: Path) -> bool:
     header = parse_header(_opening(path))
     return header is not None and (dtype := voxel_type(header)) is not None and dtype.kind == "c"

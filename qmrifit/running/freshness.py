@@ -14,19 +14,14 @@ from qmrifit.toolkit.job import OWN, Job, Plan
 
 @dataclass(frozen=True)
 class Freshness:
-    # The job, less the optional maps that it must do without.
-    job: Job
     checksums: dict[str, str]
     fingerprint: str
     # The record of an earlier run, if that still holds.
     record: records.Record | None
 
 
-def examine(
-    job: Job, roots: Mapping[str, str], options: Options, threads: Threads, failed: Set[Job] = frozenset()
-) -> Freshness:
-    """Reads every input, so the jobs that this one needs must have run."""
-    out_dir = Path(roots[OWN])
+def with_available_needs(job: Job, out_dir: Path, failed: Set[Job] = frozenset()) -> Job:
+    """The job, less the optional maps that it must do without. The jobs that it needs must have run."""
     needs = {
         role: source
         for role, source in job.needs.items()
@@ -35,11 +30,20 @@ def examine(
     notes = job.notes.copy()
     if "B1" in job.needs.keys() - needs.keys():
         notes.warn(f"The maps are uncorrected for B1+: {job.needs['B1'].input.path} failed.")
-    job = replace(job, needs=needs, notes=notes)
+    return replace(job, needs=needs, notes=notes)
+
+
+def may_be_current(job: Job, out_dir: Path, options: Options) -> bool:
+    return not options.overwrite and records.record_path(out_dir, job).exists()
+
+
+def examine(job: Job, roots: Mapping[str, str], options: Options, threads: Threads) -> Freshness:
+    """Reads every input."""
+    out_dir = Path(roots[OWN])
     checksums = records.checksum_inputs(job, roots, threads)
     fingerprint = records.fingerprint(job, options, checksums)
     record = None if options.overwrite else records.find_current(out_dir, job, fingerprint, threads)
-    return Freshness(job, checksums, fingerprint, record)
+    return Freshness(checksums, fingerprint, record)
 
 
 def up_to_date_jobs(plan: Plan, out_dir: Path, options: Options) -> set[Job]:
@@ -50,10 +54,10 @@ def up_to_date_jobs(plan: Plan, out_dir: Path, options: Options) -> set[Job]:
             roots = {**participant.roots, OWN: str(out_dir)}
             for job in participant.jobs:
                 needed = {source.job for source in job.needs.values() if source.job}
-                if options.overwrite or needed - current or not records.record_path(out_dir, job).exists():
+                if needed - current or not may_be_current(job, out_dir, options):
                     continue
                 try:
-                    if examine(job, roots, options, threads).record:
+                    if examine(with_available_needs(job, out_dir), roots, options, threads).record:
                         current.add(job)
                 except CollectionError:  # An input cannot be read, which the run will report.
                     continue

@@ -19,11 +19,12 @@ from qmrifit.methods.registry import METHODS, resolve_method
 from qmrifit.options import Options
 from qmrifit.report.methods_text import write_methods_text
 from qmrifit.running.compiling import order_kernels
-from qmrifit.running.freshness import examine
+from qmrifit.running.freshness import Freshness, examine, may_be_current, with_available_needs
 from qmrifit.running.journal import Journal
 from qmrifit.running.motion import check_motion
 from qmrifit.toolkit.inputs import Inputs
 from qmrifit.toolkit.job import OWN, Job, ParticipantPlan, Problem
+from qmrifit.toolkit.read_ahead import ReadAhead
 from qmrifit.toolkit.results import Progress, Result
 from qmrifit.toolkit.workspace import Workspace
 
@@ -43,8 +44,10 @@ def run_participant(
     memory = options.mem_mb or allowed_memory_mb()
     cores = max(1, min(options.nprocs or allowed_cores(), memory // (4 * _THREAD_MB)))
     with Threads(cores) as threads:
-        runner = _Runner(plan, out_dir, options, journal, threads, progress or (lambda _text, _share: None))
-        runner.budget = 0.75 * max(0, memory - _BASE_MB - cores * _THREAD_MB) * 2**20
+        budget = 0.75 * max(0, memory - _BASE_MB - cores * _THREAD_MB) * 2**20
+        runner = _Runner(
+            plan, out_dir, options, journal, threads, budget, progress or (lambda _text, _share: None)
+        )
         try:
             with locked(layout.lock_path(out_dir, plan.participant)):
                 runner.run()
@@ -70,12 +73,14 @@ class _Runner:
         options: Options,
         journal: Journal,
         threads: Threads,
+        budget: float,
         progress: Progress,
     ) -> None:
         self.plan, self.out_dir, self.options = plan, out_dir, options
         self.journal, self.threads, self.progress = journal, threads, progress
         self.roots = {**plan.roots, OWN: str(out_dir)}
-        self.result, self.budget = Result(), 0.0
+        self.result, self.budget = Result(), budget
+        self.ahead = ReadAhead(self.roots, threads, budget)
         self.failed: set[Job] = set()
         self.report = None
         if not options.no_report:
@@ -100,7 +105,7 @@ class _Runner:
             self.warn(warning)
         for problem in self.plan.problems:
             self.fail(problem)
-        order_kernels(self.plan.jobs, self.options, self.threads.count)
+        self.threads.aside(order_kernels, self.plan.jobs, self.options, self.threads.count)
         for job in self.plan.jobs:
             self.progress(job.label, 0.0)
             self._attempt(job)
@@ -180,14 +185,17 @@ class _Runner:
                     f"{job.files[0]}: {job.method} needs {source.input.path}, which failed. "
                     f"Mend that first{cure}."
                 )
-        found = examine(job, self.roots, self.options, self.threads, self.failed)
-        if record := found.record:
+        following = next(iter(self.plan.jobs[self.plan.jobs.index(job) + 1 :]), None)
+        job, found = with_available_needs(job, self.out_dir, self.failed), None
+        if may_be_current(job, self.out_dir, self.options):
+            found = examine(job, self.roots, self.options, self.threads)
+        if record := found and found.record:
             self.journal.log(logging.INFO, f"{job.label}: up to date")
             self.result.skipped += 1
             self.result.up_to_date += records.map_paths(self.out_dir, record)
         else:
             self.journal.log(logging.INFO, f"{job.label}: fitting {len(job.files)} file(s). {job.reason}")
-            record = self._fit(found.job, found.checksums, found.fingerprint, advance)
+            record = self._fit(job, found, following, advance)
             self.result.fitted += 1
             self.result.written += records.map_paths(self.out_dir, record)
             for path in records.map_paths(self.out_dir, record):
@@ -202,10 +210,14 @@ class _Runner:
         return list(record["failures"])
 
     def _fit(
-        self, job: Job, checksums: dict[str, str], fingerprint: str, advance: Callable[[float], None]
+        self, job: Job, found: Freshness | None, following: Job | None, advance: Callable[[float], None]
     ) -> records.Record:
         with Storage(self.budget, layout.scratch_folder(self.out_dir, self.options)) as storage:
-            inputs = Inputs(job, self.roots, storage, self.threads, job.notes.copy())
+            inputs = Inputs(job, self.roots, storage, self.threads, job.notes.copy(), self.ahead)
+            # Nothing waits for these, so they use the core that each serial step of the fit leaves idle.
+            examined = self.threads.aside(lambda: found or examine(job, self.roots, self.options, Threads(1)))
+            will_run = following and not may_be_current(following, self.out_dir, self.options)
+            self.ahead.expect(following if will_run else None)
             workspace: Workspace[object] = Workspace(inputs, self.options, storage, advance)
             noise, transforms = {}, {}
             if job.cleaning:
@@ -222,8 +234,9 @@ class _Runner:
                 check_motion(workspace)
             fitted = workspace.result({**maps, **noise, **transforms})
             advance(0.0)  # A run that was cancelled meanwhile stops here, before it writes.
+            found = examined.result()
             record = write_outputs(
-                self.out_dir, fitted, method, self.options, self.threads, checksums, fingerprint
+                self.out_dir, fitted, method, self.options, self.threads, found.checksums, found.fingerprint
             )
             if self.report:
                 self.report.add(fitted, inputs, record)

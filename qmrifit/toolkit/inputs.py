@@ -10,7 +10,6 @@ from qmrifit.bids.names import IMAGE_EXTENSIONS, parse_name
 from qmrifit.engine.threads import Threads
 from qmrifit.errors import CollectionError
 from qmrifit.images.grid import Grid
-from qmrifit.images.nifti import read_image
 from qmrifit.images.phase import phase_scale, value_range
 from qmrifit.images.resample import resample, resample_phase
 from qmrifit.images.volume import Constant, Formula, Storage, Stored, Volume, scaled
@@ -18,6 +17,7 @@ from qmrifit.notes import Notes
 from qmrifit.toolkit.clipping import find_clipped
 from qmrifit.toolkit.harmonise import to_one_scale, to_one_space
 from qmrifit.toolkit.job import Input, Job
+from qmrifit.toolkit.read_ahead import ReadAhead
 
 _COMPLEX_PARTS: dict[str, Callable[..., np.ndarray]] = {
     "mag": np.abs,
@@ -29,11 +29,18 @@ _COMPLEX_PARTS: dict[str, Callable[..., np.ndarray]] = {
 
 class Inputs:
     def __init__(
-        self, job: Job, roots: Mapping[str, str], storage: Storage, threads: Threads, notes: Notes
+        self,
+        job: Job,
+        roots: Mapping[str, str],
+        storage: Storage,
+        threads: Threads,
+        notes: Notes,
+        ahead: ReadAhead,
     ) -> None:
         self.job, self.roots, self.storage, self.threads, self.notes = job, roots, storage, threads, notes
+        self._ahead = ahead
         images = [item for item in job.direct_inputs if item.path.endswith(IMAGE_EXTENSIONS)]
-        images.sort(key=lambda item: -self.path(item).stat().st_size)  # The longest first, to end together.
+        images.sort(key=self._length, reverse=True)  # The longest first, to end together.
         self._files = dict(zip((item.uri for item in images), threads.each(self._read, images)))
         to_one_space(job, self._files, notes)
         own = list({item.uri: item for item in job.inputs if item.uri in self._files}.values())
@@ -54,9 +61,15 @@ class Inputs:
     def path(self, item: Input) -> Path:
         return Path(self.roots[item.dataset]) / item.path
 
+    def _length(self, item: Input) -> int:
+        try:
+            return self.path(item).stat().st_size
+        except OSError:  # Reading it says why.
+            return 0
+
     def _read(self, item: Input) -> list[Stored]:
         shown = item.path if item.dataset == RAW else str(self.path(item))
-        volumes = read_image(self.path(item), shown, self.storage)
+        volumes = self._ahead.read(item, self.storage)
         if item.volumes and len(volumes) != item.volumes:
             raise CollectionError(
                 f"{shown}: has {len(volumes)} volume(s), but its sidecar describes {item.volumes}. "
