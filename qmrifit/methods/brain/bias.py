@@ -11,6 +11,8 @@ from qmrifit.methods.brain.polynomial import Polynomials
 _PROFILE_SLICES = 1.5
 # A slice with this share of the fullest one's tissue is corrected by half.
 _SPARSE_SLICE = 0.01
+# In the logarithm. A smaller rise, or a fall, is more likely anatomy, as the CSF of the last slices.
+_LEAST_RISE = 0.1
 
 
 def slice_means(sums: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
@@ -20,15 +22,16 @@ def slice_means(sums: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarr
 
 
 class Bias:
-    """A polynomial, times a profile across the slices: an excited slab falls off too sharply for the former.
+    """A polynomial, times a profile across the slices.
 
-    `slices` holds, for each axis of the acquisition, the slice that each voxel of `image` came from.
+    Where an excited slab falls off, R1 and MTsat rise too sharply for a polynomial. For such maps `slices`
+    holds, for each axis of the acquisition, the slice that each voxel of `image` came from.
     """
 
     def __init__(self, image: np.ndarray, region: np.ndarray, slices: Sequence[np.ndarray]) -> None:
         self.logs = np.log(np.maximum(image, np.float32(1e-6) * image.max()))
         self.region, self.slices = region, slices
-        self.profiles = np.zeros(image.shape, np.float32)
+        self.profiles = [np.zeros(int(own.max()) + 1, np.float32) for own in slices]
 
     def restrict_to(self, region: np.ndarray) -> None:
         """The profiles found so far are kept."""
@@ -42,15 +45,19 @@ class Bias:
 
     def fit(self, white: np.ndarray, grey: np.ndarray, order: int) -> np.ndarray:
         """The factor that brings white matter to 1. The weights are those of the region's voxels."""
-        rest = self.logs - self.profiles
+        rest = self.logs - self._slab()
         field, levels = Polynomials(rest.shape, order).fit(
             [rest, rest], [self.spread(white), self.spread(grey)]
         )
         weights = white + grey
-        for slices in self.slices:
-            own, count = slices[self.region], int(slices.max()) + 1
-            left = weights * (self.logs - self.profiles - field)[self.region] - grey * levels[1]
+        for axis, slices in enumerate(self.slices):
+            own, count = slices[self.region], len(self.profiles[axis])
+            left = weights * (self.logs - self._slab() - field)[self.region] - grey * levels[1]
             sums, totals = (np.bincount(own, values, count) for values in (left, weights))
-            self.profiles += slice_means(sums, totals, _PROFILE_SLICES)[slices]
-        field += self.profiles
+            profile = self.profiles[axis] + slice_means(sums, totals, _PROFILE_SLICES)
+            self.profiles[axis] = np.where(profile > _LEAST_RISE, profile, 0)
+        field += self._slab()
         return np.exp(np.clip(field, field[self.region].min(), field[self.region].max()))
+
+    def _slab(self) -> np.ndarray | float:
+        return sum(profile[slices] for profile, slices in zip(self.profiles, self.slices) if profile.any())

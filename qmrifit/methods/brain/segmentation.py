@@ -20,12 +20,14 @@ _LEAST_AGREEMENT = 0.7
 _VOLUMES_ML = (600.0, 2100.0)
 # How far the priors are blurred before and after the warp, as a Gaussian's SD.
 _AFFINE_BLUR_MM, _WARPED_BLUR_MM = 3.0, 2.0
-# Of the bias field in the two classifications.
-_FIRST_ORDER, _SECOND_ORDER = 3, 4
+# Of the bias field. Only a weighted image holds the receive field, which gets more once the warp is known.
+_BIAS_ORDER, _WEIGHTED_BIAS_ORDER = 3, 4
 # Gaps of up to twice this many voxels, as sulci, belong to the brain.
 _CLOSING_VOXELS = 4
 # White matter comes this near the brain's surface only where its prior is high, as in the brainstem.
 _RIM_VOXELS, _DEEP_WHITE_PRIOR = 2, 0.15
+# There, tissue must also be likelier than what lies around the brain.
+_LEAST_RIM_TISSUE = 0.45
 # As a multiple of white matter.
 _BRIGHTEST = 1.6
 _NATIVE_BLUR_MM = 0.6
@@ -58,12 +60,18 @@ class Alignment:
     agreement: float
 
 
-def segment(anatomy: Image, finder: Image, mask: np.ndarray | None) -> tuple[Tissues, Alignment]:
-    """`finder` is the image that the template is searched in. A known `mask` is kept as it is."""
+def segment(anatomy: Image, finder: Image, mask: np.ndarray | None, kind: str) -> tuple[Tissues, Alignment]:
+    """`finder` is the image that the template is searched in. A known `mask` is kept as it is.
+
+    `kind` is "MTsat", "MP2RAGE", "VFA" or "T1w".
+    """
     priors = load_priors()
     match = _find(priors, finder if mask is None else finder.holding(finder.values * mask))
     head, seen = _in_template(anatomy, match), _seen(anatomy, match)
-    coverage, bias = _coverage(priors, seen), Bias(head.values, seen, _slices(anatomy, head, match))
+    coverage, bias = (
+        _coverage(priors, seen),
+        Bias(head.values, seen, _slices(anatomy, head, match) if kind in ("MTsat", "VFA") else []),
+    )
     known = None if mask is None else _in_template(anatomy.holding(mask), match).values
 
     def classified(
@@ -87,11 +95,12 @@ def segment(anatomy: Image, finder: Image, mask: np.ndarray | None) -> tuple[Tis
     def outline(prior: Prior, classes: Classes) -> np.ndarray:
         return _brain_mask(classes, prior) if known is None else known > 0.5
 
-    prior, classes = classified(priors, _AFFINE_BLUR_MM, _FIRST_ORDER, None)
+    prior, classes = classified(priors, _AFFINE_BLUR_MM, _BIAS_ORDER, None)
     levels = classes.mixture.means[[CSF, GREY, WHITE]]
     brain = np.interp(head.values / classes.gain, levels, priors.levels) * outline(prior, classes)
     warp, warped = _warp(priors, match, brain, seen)
-    prior, classes = classified(warped, _WARPED_BLUR_MM, _SECOND_ORDER, classes.gain)
+    order = _WEIGHTED_BIAS_ORDER if kind == "T1w" else _BIAS_ORDER
+    prior, classes = classified(warped, _WARPED_BLUR_MM, order, classes.gain)
     inside = outline(prior, classes)
     agreement = _agreement(classes.fractions[WHITE], warped, inside)
 
@@ -200,6 +209,7 @@ def _native_tissues(
 ) -> Tissues:
     """Classifies the anatomy's own voxels, by the model that was fitted on the grid of `inside`."""
     rim = ~ndimage.binary_erosion(inside.values, iterations=_RIM_VOXELS) & (prior.white < _DEEP_WHITE_PRIOR)
+    grey_or_white = classes.fractions[GREY] + classes.fractions[WHITE]
     # Finer voxels are noisier than the model knows.
     values = anatomy.blurred(np.where(anatomy.grid.spacing < 0.7 * VOXEL_MM, _NATIVE_BLUR_MM, 0)).values
     fractions = np.zeros((3, *mask.shape[::-1]), np.float32).transpose(0, 3, 2, 1)
@@ -208,15 +218,17 @@ def _native_tissues(
     for first in range(0, len(voxels), _BATCH_VOXELS):
         batch = voxels[first : first + _BATCH_VOXELS]
         points = moved(anatomy.affine, batch.astype(float))
-        gain, grey, white = (
+        gain, grey, white, tissue = (
             inside.holding(own).at(points, beyond="nearest")
-            for own in (classes.gain, prior.grey, prior.white)
+            for own in (classes.gain, prior.grey, prior.white, grey_or_white)
         )
         even = values[tuple(batch.T)] / gain
         found = classes.mixture.brain_fractions(even, Prior(grey, white, np.ones_like(grey)))
-        # Dura, marrow, vessels and noise can be as bright as white matter. They go with the CSF.
+        # Dura, marrow, vessels and noise can be as bright as tissue. They go with the CSF.
         at_rim = inside.holding(rim.view(np.uint8)).at(points, order=0, beyond="nearest") > 0
-        is_other = (at_rim & (found[WHITE] > 0.5)) | (even > _BRIGHTEST * classes.mixture.means[WHITE])
+        is_other = (at_rim & ((found[WHITE] > 0.5) | (tissue < _LEAST_RIM_TISSUE))) | (
+            even > _BRIGHTEST * classes.mixture.means[WHITE]
+        )
         found[:, is_other] = 0
         found[CSF, is_other] = 1
         fractions[:, *batch.T] = found

@@ -165,7 +165,7 @@ def _segment(workspace: Workspace[Protocol], mask: np.ndarray | None) -> tuple[T
         anatomy, finder = read_anatomy(workspace, workspace.protocol.anatomy)
         if mask is not None:
             workspace.notes.corrected("The brain mask was supplied, and the tissues were found within it.")
-        return segment(anatomy, finder, mask)
+        return segment(anatomy, finder, mask, workspace.protocol.anatomy)
     except NoBrain as error:
         raise workspace.refuse(
             f"no whole human brain was found in it: {error}. There is no segmentation; the maps are "
