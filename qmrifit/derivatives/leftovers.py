@@ -64,9 +64,8 @@ def tidy(out_dir: Path, plan: ParticipantPlan, options: Options, failed: Set[Job
             elif path not in broken:  # Otherwise the failure has just been reported.
                 yield f"Removed {_maps(record)}, which an interrupted run left half written."
         elif path in broken or _was_examined(record, plan, options):
-            yield _mark(
-                path, record, "no longer follow from the dataset. Delete them, or restore their inputs."
-            )
+            why = "no longer follow from the dataset. Delete them, or restore their inputs and options."
+            yield _mark(path, record, why)
     yield from _mark_outdated(out_dir, plan.participant)
 
 
