@@ -4,6 +4,7 @@ Minimises |dipole * chi - field|² / 2 + weight |gradient of chi|₁ by ADMM. Th
 variable of its own, so that each pass is one division in k-space and one soft threshold.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,8 +13,8 @@ import numpy as np
 from qmrifit.methods.susceptibility.fourier import FourierBox
 from qmrifit.methods.susceptibility.shrink_kernel import SHRINK, Axis, Shrinking
 
-# In ppm a mean voxel side. It is the weight over ADMM's penalty: it sets the pace, not the minimum.
-_THRESHOLD = 0.007
+# In ppm.
+_LEAST_THRESHOLD = 1e-3
 # Overshooting each step by this factor reaches the same minimum in fewer passes.
 _RELAXATION = 1.8
 _TOLERANCE = 1e-3
@@ -42,11 +43,15 @@ def dipole_kernel(box: FourierBox, direction: np.ndarray) -> np.ndarray:
 
 
 def invert(box: FourierBox, field: np.ndarray, direction: np.ndarray, weight: float) -> Inversion:
-    gain, offset = _division(box, field, direction, weight * float(box.spacing.mean()) / _THRESHOLD)
+    # In ppm/mm. It is the weight over ADMM's penalty, and so sets the pace but not the minimum. The pace is
+    # best with about the field's own size for each voxel.
+    typical = math.sqrt(float(np.square(field).sum(dtype=float)) / max(1, np.count_nonzero(field)))
+    threshold = max(typical, _LEAST_THRESHOLD) / float(box.spacing.mean())
+    gain, offset = _division(box, field, direction, weight / threshold)
     chi, following = np.zeros(box.shape, np.float32), np.zeros(box.shape, np.float32)
     splits, next_splits = np.zeros((3, *box.shape), np.float32), np.zeros((3, *box.shape), np.float32)
     for passes in range(1, MOST_PASSES + 1):
-        axes = _axes(box, splits, next_splits)
+        axes = _axes(box, threshold, splits, next_splits)
         box.convolve(partial(_shrink, chi, axes), gain, offset, out=following)
         change, size = np.sum(box.threads.each(partial(_squared_norms, chi, following), box.planes), axis=0)
         chi, following, splits, next_splits = following, chi, next_splits, splits
@@ -65,13 +70,13 @@ def _division(
     return penalty / divisor, box.forward(field) * (dipole / divisor)
 
 
-def _axes(box: FourierBox, splits: np.ndarray, next_splits: np.ndarray) -> list[Axis]:
+def _axes(box: FourierBox, threshold: float, splits: np.ndarray, next_splits: np.ndarray) -> list[Axis]:
     return [
         Axis(
             size=size,
             split=split,
             next_split=next_split,
-            threshold=np.array([_THRESHOLD * side / box.spacing.mean()], np.float32),
+            threshold=np.array([threshold * side], np.float32),
             relaxation=np.array([_RELAXATION], np.float32),
             inverse_side_squared=np.array([side**-2], np.float32),
         )

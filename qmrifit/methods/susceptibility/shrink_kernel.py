@@ -32,12 +32,22 @@ class Shrinking:
 
 
 @inline
-def _advance(split: float, step: float, threshold: float, relaxation: float) -> tuple[float, float]:
-    """The next split, given chi's step to the next voxel; and its shrunk part less its multiplier."""
-    shrunk = split - min(max(split, -threshold), threshold)
-    split += relaxation * (step - shrunk)
-    multiplier = min(max(split, -threshold), threshold)
-    return split, split - multiplier - multiplier
+def _multiplier(split: float, threshold: float) -> float:
+    return min(max(split, -threshold), threshold)
+
+
+@inline
+def _advance(split: float, step: float, threshold: float, relaxation: float) -> float:
+    """The next split, given chi's step to the next voxel."""
+    shrunk = split - _multiplier(split, threshold)
+    return split + relaxation * (step - shrunk)
+
+
+@inline
+def _pull(split: float, threshold: float) -> float:
+    """The shrunk gradient less the multiplier."""
+    multiplier = _multiplier(split, threshold)
+    return split - multiplier - multiplier
 
 
 @inline
@@ -50,22 +60,32 @@ def _along(chi: Floats, axis: Axis, start: int, place: int, stride: int, pull: F
     split_behind, split = part(axis.split, back, size), part(axis.split, start, size)
     next_split = part(axis.next_split, start, size)
     threshold, relaxation, weight = axis.threshold[0], axis.relaxation[0], axis.inverse_side_squared[0]
+    # One loop over all these arrays would not be vectorised.
     for i in range(size):
-        # The voxel behind may be another thread's, so its share is computed again.
-        _, incoming = _advance(split_behind[i], own[i] - behind[i], threshold, relaxation)
-        next_split[i], outgoing = _advance(split[i], ahead[i] - own[i], threshold, relaxation)
-        pull[i] += weight * (incoming - outgoing)
+        next_split[i] = _advance(split[i], ahead[i] - own[i], threshold, relaxation)
+    for i in range(size):
+        # The voxel behind may be another thread's, so its split is computed again.
+        before = _advance(split_behind[i], own[i] - behind[i], threshold, relaxation)
+        pull[i] += weight * (_pull(before, threshold) - _pull(next_split[i], threshold))
+
+
+@inline
+def _around(chi: Floats, axis: Axis, start: int, stride: int, pull: Floats) -> None:
+    """For one whole lap of an axis, whose two ends wrap."""
+    for place, count in ((0, 1), (1, axis.size - 2), (axis.size - 1, 1)):
+        _along(chi, axis, start + place * stride, place, stride, part(pull, place * stride, count * stride))
 
 
 def _shrink(task: Shrinking) -> None:
-    height, width = task.rows.size, task.columns.size
-    for line in range(task.pull.size // width):
-        pull, start = part(task.pull, line * width, width), (task.first_plane * height + line) * width
+    width = task.columns.size
+    area = task.rows.size * width
+    for plane in range(task.pull.size // area):
+        pull, start = part(task.pull, plane * area, area), (task.first_plane + plane) * area
         fill(pull, 0.0)
-        _along(task.chi, task.planes, start, task.first_plane + line // height, height * width, pull)
-        _along(task.chi, task.rows, start, line % height, width, pull)
-        for first, count in ((0, 1), (1, width - 2), (width - 1, 1)):
-            _along(task.chi, task.columns, start + first, first, 1, part(pull, first, count))
+        _along(task.chi, task.planes, start, task.first_plane + plane, area, pull)
+        _around(task.chi, task.rows, start, width, pull)
+        for row in range(task.rows.size):
+            _around(task.chi, task.columns, start + row * width, 1, part(pull, row * width, width))
 
 
 SHRINK = Kernel("shrink", _shrink)
