@@ -1,6 +1,6 @@
 """Maps from earlier plans: removed where something has taken their place, and otherwise reported."""
 
-from collections.abc import Iterable, Iterator, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 from pathlib import Path
 from posixpath import basename
 
@@ -45,14 +45,7 @@ def tidy(out_dir: Path, plan: ParticipantPlan, options: Options, failed: Set[Job
         unselected = path not in broken and all(
             item["path"] in plan.expected for item in record["outputs"][:1]
         )
-        # An addition that was asked for by name stays when it no longer is, while its images are the same.
-        unselected |= (
-            bool(record.get("addition"))
-            and path not in broken
-            and not any(job.method == record["method"] for job in plan.jobs)
-            and all(digests.get(uri, digest) == digest for uri, digest in record["sources"].items())
-            and not records.missing_input(record, Path(plan.roots[RAW]))
-        )
+        unselected |= path not in broken and _is_kept_addition(record, plan, digests)
         if unselected and record["fingerprint"]:
             continue
         half_written = record["fingerprint"] is None
@@ -67,6 +60,16 @@ def tidy(out_dir: Path, plan: ParticipantPlan, options: Options, failed: Set[Job
             why = "no longer follow from the dataset. Delete them, or restore their inputs and options."
             yield _mark(path, record, why)
     yield from _mark_outdated(out_dir, plan.participant)
+
+
+def _is_kept_addition(record: records.Record, plan: ParticipantPlan, digests: Mapping[str, str]) -> bool:
+    """An addition that was asked for by name stays when it no longer is, while its images are the same."""
+    return (
+        bool(record.get("addition"))
+        and not any(job.method == record["method"] for job in plan.jobs)
+        and all(digests.get(uri, digest) == digest for uri, digest in record["sources"].items())
+        and not records.missing_input(record, Path(plan.roots[RAW]))
+    )
 
 
 def _maps(record: records.Record) -> str:

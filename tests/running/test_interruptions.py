@@ -58,7 +58,12 @@ def test_workers_end_with_the_command(raw, out, ending):
         with subprocess.Popen(words, start_new_session=True, stderr=subprocess.DEVNULL) as run:
             try:
                 first = layout.lock_path(out, "1")
-                assert wait_until(lambda: any(has_open(one, first) for one in live_processes(run.pid)), 120)
+
+                def a_worker_waits():
+                    assert run.poll() is None
+                    return any(has_open(one, first) for one in live_processes(run.pid))
+
+                assert wait_until(a_worker_waits, 120)
                 assert len(live_processes(run.pid)) > 2
                 run.send_signal(ending)
                 assert wait_until(lambda: not live_processes(run.pid), 5)
