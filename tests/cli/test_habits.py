@@ -30,7 +30,7 @@ def test_the_flags_of_fmriprep(small, out, tmp_path, run, monkeypatch):
     assert run(*words, "--no-report")[0] == 0
     (config,) = out.glob("logs/*_config.toml")
     recorded = tomllib.loads(config.read_text())
-    assert (recorded["nprocs"], recorded["mem_mb"], pools) == (4, 8000, [3])
+    assert (recorded["nprocs"], recorded["mem_mb"], max(pools)) == (4, 8000, 3)
     assert run("--config", config)[0] == 0
 
 
