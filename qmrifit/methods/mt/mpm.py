@@ -284,9 +284,8 @@ MPM = replace(
     "RepetitionTimeExcitation",
     writes="R1map, MTsat and PDmap. Without MTw there is no MTsat; without T1w there is only MTRmap",
     references=("Weiskopf et al. 2013, doi:10.3389/fnins.2013.00095", *MTS.references),
-    limits="PDmap is calibrated to 69 % in white matter if --derivatives has a label-WM probseg or "
-    "mask, or a dseg "
-    "that names white matter. No bias field is estimated, so PD keeps the body coil's receive profile.",
+    limits="PDmap is calibrated to 69 % in white matter with --brain, which also removes the receive field, "
+    "or if --derivatives has a label-WM probseg or mask, or a dseg that names white matter.",
 )
 MPM_ME = replace(
     MPM,
