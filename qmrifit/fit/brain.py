@@ -25,7 +25,7 @@ def _checked(values: ArrayLike, tissues: tuple[ArrayLike, ...], voxel_size: Arra
         raise ValueError("gm, wm and csf must be fractions, from 0 to 1")
     sizes = np.asarray(voxel_size, float)
     if sizes.shape not in ((), (3,)) or not (np.isfinite(sizes) & (sizes > 0)).all():
-        raise ValueError(f"voxel_size must be one or three positive numbers: {voxel_size}")
+        raise ValueError(f"voxel_size must be one or three positive numbers: {sizes}")
     return Image(np.maximum(image, 0), np.diag([*np.broadcast_to(sizes, 3), 1.0])), Fractions(*shares)
 
 

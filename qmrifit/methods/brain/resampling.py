@@ -77,7 +77,8 @@ def stretch(places: np.ndarray, grid: Grid) -> np.ndarray:
     for plane in range(grid.shape[2]):
         below, above = max(plane - 1, 0), min(plane + 1, grid.shape[2] - 1)
         across = (cube[:, above] - cube[:, below]) / (above - below)
-        normal = np.cross(*np.gradient(cube[:, plane], axis=(1, 2)), axis=0)
+        along_y, along_x = np.gradient(cube[:, plane], axis=(1, 2))
+        normal = np.cross(along_x, along_y, axis=0)
         sizes[plane] = np.abs((normal * across).sum(axis=0))
     return sizes.T
 

@@ -185,7 +185,9 @@ def _take_supplied(
         if label in needs
     }
     if mask is None:
-        mask = ndimage.binary_fill_holes(sum(shares.values()) >= 0.5)
+        # Without CSF, the sulci and the ventricles would lie open.
+        filled = sum(shares.values()) >= 0.5
+        mask = ndimage.binary_fill_holes(filled | ndimage.binary_closing(filled, iterations=3))
     grey, white = shares["GM"] * mask, shares["WM"] * mask
     for label, own in (("GM", grey), ("WM", white)):
         if not (own >= 0.5).any():
