@@ -45,7 +45,7 @@ def dipole_kernel(box: FourierBox, direction: np.ndarray) -> np.ndarray:
 def invert(box: FourierBox, field: np.ndarray, direction: np.ndarray, weight: float) -> Inversion:
     # In ppm/mm. It is the weight over ADMM's penalty, and so sets the pace but not the minimum. The pace is
     # best with about the field's own size for each voxel.
-    typical = math.sqrt(float(np.square(field).sum(dtype=float)) / max(1, np.count_nonzero(field)))
+    typical = math.sqrt(float(np.square(field).sum(dtype=float)) / max(1, int(np.count_nonzero(field))))
     threshold = max(typical, _LEAST_THRESHOLD) / float(box.spacing.mean())
     gain, offset = _division(box, field, direction, weight / threshold)
     chi, following = np.zeros(box.shape, np.float32), np.zeros(box.shape, np.float32)
