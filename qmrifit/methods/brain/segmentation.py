@@ -13,9 +13,11 @@ from qmrifit.methods.brain.priors import VOXEL_MM, Priors, load_priors
 from qmrifit.methods.brain.search import Match, find_in_head
 from qmrifit.methods.brain.warp import Warp, demons, transformed
 
-# What is accepted as a brain. docs/brain.md gives the range of each figure on real heads.
+# What is accepted as a brain. docs/brain.md gives the match and the agreement of real heads.
 _LEAST_MATCH = 0.35
 _LEAST_COVERAGE = 0.85
+# As a share of white matter. Without contrast, the priors alone would draw a brain in any ball of water.
+_LEAST_CONTRAST = 0.1
 _LEAST_AGREEMENT = 0.7
 _VOLUMES_ML = (600.0, 2100.0)
 # How far the priors are blurred before and after the warp, as a Gaussian's SD.
@@ -88,8 +90,8 @@ def segment(anatomy: Image, finder: Image, mask: np.ndarray | None, kind: str) -
             else Prior(grey * known, white * known, known.clip(0, 1))
         )
         classes = classify(head.values, prior, bias, order, gain)
-        if not (np.diff(classes.mixture.means[[CSF, GREY, WHITE]]) > 0).all():
-            raise NoBrain("white matter is not brighter than grey matter, or grey matter than CSF")
+        if not (np.diff(classes.mixture.means[[CSF, GREY, WHITE]]) > _LEAST_CONTRAST).all():
+            raise NoBrain("white matter is not clearly brighter than grey matter, or grey matter than CSF")
         return prior, classes
 
     def outline(prior: Prior, classes: Classes) -> np.ndarray:

@@ -46,7 +46,7 @@ def test_a_real_mts_with_a_slab_profile_gives_the_usual_values(out):
     grey, white = (np.median(load(out, "PDmap")[labels == code]) for code in (1, 2))
     assert 0.6 < np.count_nonzero(labels == 2) / np.count_nonzero(labels == 1) < 0.9
     assert 1.1 < grey / white < 1.25
-    # With no B1 map and one echo, MTV reads 0.37 in white matter here: only its order can be asked for.
+    # With no B1 map and one echo, MTV reads high here: only its order can be asked for.
     csf, grey, white = (np.median(load(out, "MTVmap")[labels == code]) for code in (3, 1, 2))
     assert csf < grey < white
 
@@ -56,7 +56,7 @@ def test_a_real_mts_with_a_slab_profile_gives_the_usual_values(out):
     [
         ((60, 60, 1), 4.0, "only 1 slice"),
         ((40, 40, 40), 0.5, "only 20 × 20 × 20 mm"),
-        ((40, 40, 40), 5.0, ""),
+        ((40, 40, 40), 5.0, "not clearly brighter"),
     ],
     ids=["one slice", "mouse", "ball"],
 )
