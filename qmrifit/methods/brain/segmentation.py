@@ -157,7 +157,7 @@ def _seen(image: Image, match: Match) -> np.ndarray:
 def _slices(anatomy: Image, head: Image, match: Match) -> list[np.ndarray]:
     """For each axis of the anatomy, where along it each voxel of `head` lies, in steps of 2 mm."""
     matrix = np.linalg.inv(anatomy.affine) @ match.matrix @ head.affine
-    i, j, k = np.indices(head.values.shape, sparse=True)
+    i, j, k = np.ix_(*map(np.arange, head.values.shape))
     along = (per_i * i + per_j * j + per_k * k for per_i, per_j, per_k in matrix[:3, :3])
     return [
         ((own - own.min()) * size / VOXEL_MM).astype(np.int16)
