@@ -13,7 +13,7 @@ from qmrifit.bids.fields import as_boolean, as_text
 
 Fields = Mapping[str, Any]
 # The scanner writes the first two groups. People type the last.
-IMAGE_TYPES = ("ImageType", "ImageTypeText")
+IMAGE_TYPES = ("ImageType", "ImageTypeText", "ComplexImageComponent")
 SEQUENCE_NAMES = ("PulseSequenceType", "SequenceName", "PulseSequenceName", "PulseSequenceDetails")
 DESCRIPTIONS = ("SeriesDescription", "ProtocolName", "ImageComments")
 EVERYWHERE = (*IMAGE_TYPES, *SEQUENCE_NAMES, *DESCRIPTIONS)
@@ -88,10 +88,15 @@ def phase(fields: Fields) -> Clue | None:
     return find(fields, r"(?<!in )(?<!opp )(?<!out )(?<!of )(?<!mag )(?:ph|pha|phs|phase)$", DESCRIPTIONS)
 
 
+def imaginary(fields: Fields) -> Clue | None:
+    return find(fields, "imaginary|i (?:ffe|se|ir)", IMAGE_TYPES)
+
+
 def derived(fields: Fields) -> Clue | None:
     """A map or a projection that the scanner computed. DERIVED alone is no sign: raw images have it too."""
     maps = r"[tr][12] ?(?:star|rho)? ?map|adc|eadc|trace|tracew|isotropic|colfa|mip|mnip|subtraction"
-    return find(fields, maps, IMAGE_TYPES) or find(fields, "(?:adc|tracew|colfa)$", ["SeriesDescription"])
+    endings = "(?:adc|tracew|colfa|[tr][12] ?(?:star)? images)$"
+    return find(fields, maps, IMAGE_TYPES) or find(fields, endings, ["SeriesDescription"])
 
 
 def angle_map(fields: Fields) -> Clue | None:
@@ -108,6 +113,19 @@ def look_locker(fields: Fields) -> Clue | None:
 
 def inversion_prepared(fields: Fields) -> Clue | None:
     return find(fields, "ir", ["ScanningSequence"]) or find(fields, r"ir ?f?spgr|mp ?rage|bravo")
+
+
+def mt_prepared(fields: Fields) -> Clue | None:
+    return find(fields, "mtc", ["SequenceVariant"]) or find(fields, "mt|mt gems", ["ScanOptions"])
+
+
+def fat_suppressed(fields: Fields) -> Clue | None:
+    """By saturation, or by exciting water alone."""
+    return find(fields, "s?fs|we", ["ScanOptions"])
+
+
+def spin_echo(fields: Fields) -> Clue | None:
+    return find(fields, "se", ["ScanningSequence"])
 
 
 def steady_state(fields: Fields) -> tuple[str, Clue] | None:

@@ -12,7 +12,10 @@ from qmrifit.bids.fields import as_boolean, as_number, typed
 from qmrifit.bids.units import inherited_in_seconds
 
 # These change an image's scale, whatever the method.
-_SCALE = ("TxRefAmp", "ReceiveCoilName", "ReceiveCoilActiveElements", "ReceiveGain", "TransmitCoilName")
+_SCALE = (
+    *("TxRefAmp", "ReceiveCoilName", "ReceiveCoilActiveElements", "ReceiveGain", "TransmitCoilName"),
+    "NonlinearGradientCorrection",
+)
 # These change its contrast. RepetitionTime stands for RepetitionTimeExcitation too.
 _CONTRAST = (
     *("EchoTime", "FlipAngle", "RepetitionTime", "RepetitionTimePreparation", "InversionTime", "MixingTime"),
@@ -115,9 +118,29 @@ def check_consistency(collection: Collection, may_vary: Sequence[str] | None) ->
             warn(f"{difference}, which the model does not allow for: the maps are biased.")
     _warn_if_only_some(collection, members, clues.normalised, "intensity normalisation (NORM)")
     _warn_if_only_some(collection, members, clues.distortion_corrected, "distortion correction")
-    if may_vary is not None and "InversionTime" not in may_vary:
-        _warn_if_only_some(collection, members, clues.inversion_prepared, "an inversion pulse")
+    if may_vary is not None:
+        _check_preparation(collection, members, may_vary)
+    if collection.family == "MP2RAGE":
+        _warn_if_only_some(collection, members, clues.uniform, "a uniform image (UNI), not an inversion,")
     _check_philips_slopes(collection, members)
+
+
+def _check_preparation(collection: Collection, members: Sequence[Member], may_vary: Sequence[str]) -> None:
+    """Pulses that DICOM records only as a code in some other field."""
+    _warn_if_only_some(collection, members, clues.fat_suppressed, "fat suppression")
+    _warn_if_only_some(collection, members, clues.spin_echo, "a spin echo")
+    if "MTState" not in may_vary:
+        _warn_if_only_some(collection, members, clues.mt_prepared, "an MT pulse")
+    if "InversionTime" in may_vary:
+        return
+    _warn_if_only_some(collection, members, clues.inversion_prepared, "an inversion pulse")
+    # A decay is the same after any preparation. The dependence on the flip angle is not.
+    found = [clues.inversion_prepared(member.metadata) for member in members]
+    if "FlipAngle" in may_vary and found and all(clue and clue.is_certain for clue in found):
+        collection.notes.warn(
+            f"{found[0]} shows an inversion pulse, as in MPRAGE, which the model does not allow for: "
+            "if there was one, the maps are wrong."
+        )
 
 
 def _warn_if_only_some(

@@ -93,6 +93,9 @@ def typed(key: str, value: Any) -> Any:
         return as_boolean(value)
     if key in TEXTS:
         return as_text(value) or None
+    if key == "NumberShots" and isinstance(value, str) and "," in value:
+        # Only in brackets: "36,5" may have a decimal comma.
+        value = value.strip()[1:-1].split(",") if re.fullmatch(r"\s*\[.*\]\s*", value) else None
     if key == "NumberShots" and isinstance(value, list) and len(value) == 2:
         pair = [as_number(item) for item in value]
         return None if None in pair else pair

@@ -15,10 +15,13 @@ _PERSONAL = re.compile(
     r"|uuid|guid|identifiers?|accession|study|visit|admission|dates?|datetime|timestamp|operators?|physicians?"
     r"|technologist|technician|radiographer|investigator|users?|requested|requesting|performed|procedure"
     r"|address|phone|telephone|email|contact|institution\w*|department|station|site|serial|comments?|notes?"
-    r"|remarks?|paths?|folder|directory|filenames?|files?)\b"
-    r"|^(acquisition|series|content|instance creation|scan|start|end) time$"
+    r"|remarks?|paths?|folder|directory|dir|filenames?|files?|(sur|first|last|fore|host|user)name|pseudonym|pid"
+    r"|race|handedness|smok\w*|medications?|indication|insurance|nhs|case|exam\w*|doctor|referring|owner"
+    r"|authors?|created|hospital|clinic|city|country|zip|postal|postcode|year|timezone)\b"
+    r"|^(acq|acquisition|series|session|content|instance creation|scan|start|end) time$|^time of |^location$"
     # The same without capitals to part the words.
     r"|patient|birth|physician|operator|instanceuid|serialnumber|^(subject|study|acquisition(date|time))"
+    r"|(scan|series|exam|acq)(date|uid)"
 )
 # These describe a file, its conversion or its header, and would be untrue of a map.
 _OF_THE_FILE = re.compile(
@@ -29,7 +32,15 @@ _OF_THE_FILE = re.compile(
     r"|density$|num volumes|parts$|dim\d|mask$|type$|nominal$|labels$|deidentification|rescale|scale slope)"
 )
 # Not personal, though they have such a word.
-_HARMLESS = re.compile(r"(sequence|protocol|coil|model|task) name$|^patient position$|^b0 field identifier$")
+_HARMLESS = re.compile(
+    r"^(\w+ )?(sequence|coil) name$|^(protocol|task|(manufacturers? )?model) name$"
+    r"|^patient position$|^b0 field identifier$"
+)
+# Whatever its field is called: a date, a time of day, a DICOM UID, an e-mail address or a path.
+_PERSONAL_TEXT = re.compile(
+    r"(?<![0-9])(19|20)\d\d([-./]?)(0[1-9]|1[0-2])\2[0-3]\d|\b\d\d?[-./]\d\d?[-./](19|20)\d\d\b|\d\d:\d\d:\d\d"
+    r"|\d+(\.\d+){6}|\w@[\w-]+\.[a-z]{2}|^(/|[A-Za-z]:\\|\\\\)\w+[/\\]"
+)
 _LONGEST_TEXT, _LONGEST_LIST = 256, 512
 
 
@@ -47,6 +58,12 @@ def _is_plain(value: Any) -> bool:
     if isinstance(value, str):
         return len(value) <= _LONGEST_TEXT and value.isprintable()
     return isinstance(value, int) or (isinstance(value, float) and math.isfinite(value))
+
+
+def identifies(value: Any) -> bool:
+    """Whether a text, or one in a list, may identify a person or a day."""
+    items = value if isinstance(value, list) else [value]
+    return any(isinstance(item, str) and _PERSONAL_TEXT.search(item) for item in items)
 
 
 def plain_value(value: Any) -> Any:

@@ -29,7 +29,7 @@ def load_collection(group: Group, dataset: Dataset, overrides: Overrides, whole:
     """`whole` is the group before any filter, which an array of values may be written for."""
     collection = Collection(group.family, dict(group.entities), [])
     files = [Member(file, role, dataset.metadata(file)) for file, role in group.files]
-    files = [member for member in files if _is_acquired(member, collection)] or files
+    files = _without_derived(files, collection)
     for member in files:
         _read_clues(member, collection)
     seen: dict[tuple[object, ...], Member] = {}
@@ -55,15 +55,28 @@ def load_collection(group: Group, dataset: Dataset, overrides: Overrides, whole:
     return collection
 
 
-def _is_acquired(member: Member, collection: Collection) -> bool:
+def _without_derived(files: list[Member], collection: Collection) -> list[Member]:
     """Scanners append their own map to a series. Diffusion and field maps have their own rules for that."""
-    if "/anat/" not in member.file.path or not (clue := clues.derived(member.metadata)):
-        return True
-    effect = "it is left out" if clue.is_certain else "remove it if it is"
-    collection.notes.warn(
-        f"{basename(member.file.path)} is an image that the scanner derived, by its {clue}: {effect}."
-    )
-    return not clue.is_certain
+    marked = {
+        member: clue
+        for member in files
+        if "/anat/" in member.file.path and (clue := clues.derived(member.metadata))
+    }
+    # What is said of every image may be a shared sidecar's, and tells none from another.
+    if len(marked) == len(files):
+        collection.notes.warn(
+            f"{marked[files[0]]} speaks of a map that the scanner derived, in every image. They are fitted "
+            "all the same: check that they are the acquired images."
+        )
+        return files
+    for member, clue in marked.items():
+        name = basename(member.file.path)
+        collection.notes.warn(
+            f"{name} is an image that the scanner derived, by its {clue}: it is left out."
+            if clue.is_certain
+            else f"{name} may be a map that the scanner derived, by its {clue}. If it is, remove it."
+        )
+    return [member for member in files if member not in marked or not marked[member].is_certain]
 
 
 def _read_clues(member: Member, collection: Collection) -> None:
@@ -75,7 +88,9 @@ def _read_clues(member: Member, collection: Collection) -> None:
     names_its_phase = member.file.name.suffix.startswith("phase") or member.role in ("famp", "UNIT1")
     if member.part != "mag" or names_its_phase or clues.angle_map(member.metadata):
         return
-    if clue := clues.phase(member.metadata):
+    if clue := clues.imaginary(member.metadata):
+        notes.warn(f"{name} is used as a magnitude, but {clue} says that it is imaginary. Name it part-imag.")
+    elif clue := clues.phase(member.metadata):
         if clue.is_certain and not member.entity("part") and collection.family != "B0":
             member.default_part = "phase"
             notes.assume(f"{name} is taken as a phase image, from {clue}.")

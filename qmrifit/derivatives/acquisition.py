@@ -3,7 +3,7 @@
 from typing import Any
 
 from qmrifit.bids.fields import TYPED
-from qmrifit.bids.inheritance import is_acquisition_field
+from qmrifit.bids.inheritance import identifies, is_acquisition_field
 from qmrifit.toolkit.job import Input, Job
 
 # The schema admits arrays of the first; the qMRI appendix asks for arrays of the others too.
@@ -27,7 +27,7 @@ def inherited(job: Job, strict: bool) -> dict[str, Any]:
     stated: dict[str, list[Any]] = {}
     for item in _own_images(job):
         for key, value in item.metadata.items():
-            if key not in TYPED and is_acquisition_field(key):
+            if key not in TYPED and is_acquisition_field(key) and not identifies(value):
                 stated.setdefault(key, []).append(value)
     constant = {key: values[0] for key, values in stated.items() if values.count(values[0]) == len(values)}
     return constant | acquisition(job, strict)

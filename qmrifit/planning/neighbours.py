@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from posixpath import basename
+from posixpath import basename, dirname
 
 from qmrifit.bids import clues
 from qmrifit.bids.dataset import BidsFile, Dataset
@@ -32,6 +32,7 @@ def with_hints(
         *_stacked(own, family, raw),
         *_otherwise_labelled(own, others, chosen, family),
         *_otherwise_named(others, family, raw),
+        *_otherwise_suffixed(own, others, family),
     ]
     return replace(problem, message=" ".join([problem.message, *hints]))
 
@@ -81,6 +82,25 @@ def _otherwise_labelled(
         )
     elif set(near) - {file.path for file in chosen}:
         yield f"But --bids-filter-file leaves out {names}."
+
+
+def _otherwise_suffixed(own: Sequence[BidsFile], others: Sequence[BidsFile], family: str) -> Iterator[str]:
+    """Files of no collection that are counted, or given a role, as this family's images are."""
+    naming = FAMILIES[family]
+    near = [
+        basename(file.path)
+        for file in others
+        if not family_of(file.name)
+        and not file.name.suffix.endswith(("mask", "map"))
+        and dirname(file.path) == dirname(own[0].path)
+        and (
+            file.name.entities.keys() & {*naming.varying}
+            or (naming.roles and re.match(naming.roles, file.name.entities.get("acq", ""), re.IGNORECASE))
+        )
+    ]
+    if near:
+        names = ", ".join(near[:3]) + (", …" if len(near) > 3 else "")
+        yield f"But look at {names}: to join the collection, a file needs the suffix {own[0].name.suffix}."
 
 
 def _otherwise_named(others: Sequence[BidsFile], family: str, raw: Dataset) -> Iterator[str]:

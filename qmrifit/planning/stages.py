@@ -116,7 +116,10 @@ def _plan_collection(session: Session, outcome: Outcome, stage: Stage, collectio
         check_consistency(collection, stage.may_vary)
         jobs = stage.plan(collection, session)
     except CollectionError as error:
-        _fail(session, outcome, [stage], collection.entities, paths, intended, str(error))
+        # An image that was left out may be the very one that the refusal asks for.
+        left_out = [text for text in collection.notes.warnings if text.endswith("it is left out.")]
+        message = " But ".join([str(error), *left_out[:1]])
+        _fail(session, outcome, [stage], collection.entities, paths, intended, message)
         return
     jobs = [replace(job, addition=True) for job in jobs] if stage.addition else jobs
     jobs = [brain.leaving_pd_to_its_job(job) for job in jobs] if _wants_brain(session) else jobs

@@ -14,8 +14,10 @@ from qmrifit.toolkit.session import Session
 
 _RELATIVE_UNITS = re.compile(
     r"%|per ?cent|ratio|fraction|factor|relative|normali|arb|unitless|dimensionless"
-    r"|^(1|-|[ap]\.? ?u\.?|none|)$"
+    r"|^(1|-|[ap]\.? ?u\.?|pct|pc|none|unknown|)$"
 )
+# These outweigh any such word, as in "uT, normalised to 1 kW".
+_ABSOLUTE_UNITS = re.compile(r"(?<![a-z])([uµμnm]t|(micro|nano)?tesla|hz|gauss)(?![a-z])")
 
 
 def _acquired(session: Session) -> list[Candidate]:
@@ -89,7 +91,8 @@ def _with_nominal_value(ready: Input, session: Session) -> Input:
     nominal, units = session.settings["TB1map"]["nominal"], ready.metadata.get("Units", "")
     if nominal and nominal != AUTO:
         return replace(ready, metadata={**ready.metadata, "nominal": nominal})
-    if not _RELATIVE_UNITS.search(units.lower()):
+    is_absolute = _ABSOLUTE_UNITS.search(units.lower()) and not re.search("%|per ?cent", units.lower())
+    if is_absolute or not _RELATIVE_UNITS.search(units.lower()):
         raise CollectionError(
             f"{ready.path}: its Units are {units}, not a ratio or percent of the nominal angle. "
             "State the value that means the nominal angle with --option TB1map.nominal=VALUE."

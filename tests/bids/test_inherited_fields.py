@@ -20,6 +20,7 @@ PERSONAL = (
     *("AcquisitionDateTime", "AcquisitionTime", "StudyDescription", "SeriesInstanceUID", "AccessionNumber"),
     *("OperatorsName", "ReferringPhysicianName", "DeviceSerialNumber", "StationName", "InstitutionAddress"),
     *("ImageComments", "ProcedureStepDescription", "Notes", "00100010", "(0010,0010)"),
+    *("Surname", "ExamNumber", "Hospital", "scandate", "seriesuid", "Handedness", "StudyProtocolName"),
 )
 DUMPS = {
     "global": {"const": {"Rows": "private"}},
@@ -30,6 +31,12 @@ DUMPS = {
     "ConversionSoftware": "private",
     "Description": "private",
     "BasedOn": ["private"],
+    "When": "private 2021-03-04T10:11:12",
+    "Day": "private 4.3.2021",
+    "Clock": ["private 10:11:12"],
+    "Frame": "private 1.3.12.2.1107.5.2.43",
+    "Origin": "/home/private/scan",
+    "Ask": "private@example.org",
 }
 
 

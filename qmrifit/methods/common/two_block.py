@@ -1,6 +1,7 @@
 """What MP2RAGE and SA2RAGE share: the timing of two readout blocks after one preparation, and its signals."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from qmrifit.bids import clues, units
 from qmrifit.bids.collection import Collection
-from qmrifit.bids.fields import as_number, typed
+from qmrifit.bids.fields import as_number, as_text, typed
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,9 @@ def _split_shots(images: Collection, count: float) -> list[float]:
             f"can be 5 % off. {images.cure('SlicePartialFourier', 'FRACTION')}"
         )
         return [count / 2, count / 2]
-    fraction = as_number(fields[key])
+    # Siemens' protocols print eighths.
+    eighths = re.fullmatch(r"([4-8]) ?/ ?8", as_text(fields[key]))
+    fraction = int(eighths[1]) / 8 if eighths else as_number(fields[key])
     if fraction is None or not 0.5 <= fraction <= 1:
         raise images.refuse(f"{key} is {fields[key]}, not a fraction from 0.5 to 1. {cure}")
     before, after = count * (fraction - 0.5), count / 2
