@@ -45,7 +45,7 @@ def _label(text: str) -> str:
 def _path(job: Job, output: Output, clashing: bool) -> str:
     entities = {**job.entities, **output.entities}
     # Every method has a status map. Naming it for its method keeps one job from renaming another's files.
-    named_for = job.method if output.kind == "status" or output.yields else job.replaces or job.method
+    named_for = job.method if output.yields else job.replaces or job.method
     method = _label(named_for) if clashing or output.kind == "status" else ""
     suffix = output.suffix
     if output.kind == "transform" and "from" not in entities:
