@@ -85,7 +85,7 @@ def _ranked(session: Session, jobs: Sequence[Job]) -> list[Anatomy]:
         *fitted("MTsat", ("MPM-ME", "MPM"), anatomy="MTsat", amplitude="PDmap"),
         *fitted("MTsat", ("MTS",), anatomy="MTsat", amplitude="M0map"),
         *fitted("MP2RAGE", mp2rage, anatomy="denoised", R1="R1map"),
-        *fitted("VFA", ("DESPOT1",), anatomy="R1map", amplitude="M0map"),
+        *fitted("VFA", ("DESPOT1", "DESPOT1-HIFI"), anatomy="R1map", amplitude="M0map"),
         # An MPM without MTw is a VFA of two angles.
         *fitted("VFA", ("MPM-ME", "MPM"), anatomy="R1map", amplitude="PDmap"),
         *t1w,

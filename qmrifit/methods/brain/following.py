@@ -20,7 +20,7 @@ from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Workspace
 
 # The spoiled gradient-echo methods by their families, in the order in which they get the plain names.
-_FAMILIES = {"MPM-ME": "MPM", "MPM": "MPM", "MTS": "MTS", "DESPOT1": "VFA"}
+_FAMILIES = {"MPM-ME": "MPM", "MPM": "MPM", "MTS": "MTS", "DESPOT1": "VFA", "DESPOT1-HIFI": "VFA"}
 # Sidecar fields that each job states for itself.
 _NEVER_INHERITED = ("BasedOn", "Sources", "SourcesSHA256", "SidecarFormat", "IntendedFor")
 _LISTS = {"Corrections": "corrections", "Assumptions": "assumptions", "Warnings": "warnings"}
@@ -48,7 +48,7 @@ def entities_beside(leader: Job, session: Session) -> dict[str, str]:
     earlier = families[: families.index(_FAMILIES[leader.method])]
     entities = dict(leader.entities)
     if any(group.family in earlier and group.entities == entities for group in group_files(session.present)):
-        entities["desc"] = entities.get("desc", "") + method_label(leader)
+        entities["desc"] = entities.get("desc", "") + (leader.replaces or method_label(leader))
     return entities
 
 

@@ -40,7 +40,8 @@ def plan(session: Session, jobs: Sequence[Job]) -> list[Job]:
     planned = []
     for leader in following.spoiled_jobs(jobs):
         tissues = brain_needs.plan(session, leader.files, *brain_needs.TISSUES)
-        if "B1" in leader.needs or not tissues:
+        has_b1 = "B1" in leader.needs or "TB1map" in following.keys_of(leader)
+        if has_b1 or not tissues:
             continue
         needs = {"R1": Source(job=leader, key="R1map"), "status": Source(job=leader, key="status")}
         if "R1map:stderr" in following.keys_of(leader):

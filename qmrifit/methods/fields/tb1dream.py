@@ -115,8 +115,9 @@ def fit(workspace: Workspace[Preparation]) -> Maps:
         maps = workspace.fit(model(flip), signals)
     median = transmit.median_percent(workspace, maps["TB1map"])
     if not _PLAUSIBLE_MEDIAN[0] < median < _PLAUSIBLE_MEDIAN[1]:
+        units = "The angle map must be in tenths of a degree. " * workspace.protocol.has_angle_map
         raise workspace.refuse(
-            f"a FlipAngle of {math.degrees(flip):g} gives a median B1 of {median:.0f} %. {_CURE}"
+            f"a FlipAngle of {math.degrees(flip):g} gives a median B1 of {median:.0f} %. {units}{_CURE}"
         )
     return transmit.finish(workspace, maps, anatomy)
 

@@ -70,6 +70,14 @@ def _in_range(images: Collection, key: str, low: float, high: float, unit: str) 
     return values
 
 
+def _require_pulses(on: Collection) -> None:
+    """--set is no cure here: it would give all images one pulse."""
+    for key in ("MTPulseB1rms", "MTOffsetFrequency"):
+        for member in on.members:
+            if key not in member.metadata:
+                raise on.refuse(f"{key} is missing. Give {key} in the sidecar of each mt-on image.", member)
+
+
 def _mean_amplitudes(on: Collection) -> list[float]:
     peaks = _in_range(on, "MTPulseB1rms", 0.05, 50, "µT")
     durations, trs = on.times("MTPulseDuration", (0.0001, 0.5)), on.excitation_trs()
@@ -124,6 +132,7 @@ def plan(collection: Collection, session: Session) -> list[Job]:
                 "Correct the sidecars, or tell two protocols apart with run-.",
                 member,
             )
+    _require_pulses(on)
     on.sort(_mean_amplitudes(on), _in_range(on, "MTOffsetFrequency", NEAREST_OFFSET, 1e6, "Hz"))
     protocol = Saturation(on.numbers("MTOffsetFrequency"), _mean_amplitudes(on))
     if cause := protocol.shortfall():

@@ -83,10 +83,9 @@ def _job(collection: Collection, session: Session) -> Job:
     spoiled = despot1.Protocol([math.radians(flip) for flip in flips], trs, sizes, echo_times, spoiling=None)
     times = listed(image.inversion_time for image in prepared)
     reason = f"VFA, spoiled, at {listed(flips)} degrees, and behind an inversion at {times} s."
-    protocol, has_residuals = Protocol(spoiled, prepared), multi_echo or len(images.members) > 3
-    return session.job(
-        NAME, images, reason, series.inputs(scan=_scan), outputs, protocol, None, has_residuals
-    )
+    # The residual is written even for three images, which fit exactly: DESPOT1 has one for these files.
+    inputs, protocol = series.inputs(scan=_scan), Protocol(spoiled, prepared)
+    return session.job(NAME, images, reason, inputs, outputs, protocol, has_residuals=True)
 
 
 def plan(collection: Collection, session: Session) -> list[Job]:

@@ -27,9 +27,10 @@ from qmrifit.engine.dialect import (
     jit,
     where,
 )
-from qmrifit.engine.status import AT_BOUND, FITTED
+from qmrifit.engine.status import AT_BOUND, FITTED, LABELS
 from qmrifit.engine.voxel_loop import VoxelKernel
 from qmrifit.engine.voxels import VoxelFit, VoxelModel
+from qmrifit.errors import CollectionError
 from qmrifit.methods.t1 import inversion_kernel as recovery
 from qmrifit.methods.t1 import irt1
 from qmrifit.toolkit.declaration import T1_BOUNDS, Method, Setting, Stage, anatomical
@@ -39,6 +40,11 @@ from qmrifit.toolkit.workspace import Maps, Workspace
 
 EFFICIENCY = Setting("efficiency", 1.0, "The share of the magnetisation that is inverted.", limits=(0.5, 1))
 _SHORTEST_T1, _LONGEST_T1 = T1_BOUNDS
+_LEAST_OVER_APPARENT = 0.8
+_NO_INVERSION = (
+    "The Look-Locker correction needs a full inversion, and each InversionTime counted from it. "
+    "For a saturation recovery, pass --set IRT1.LookLocker=false."
+)
 _APPARENT = Output(
     "apparent_T1map", "T1map", "s", desc="apparent", description="T1*, the time constant under the readout."
 )
@@ -133,7 +139,18 @@ def _warn_of_short_rest(workspace: Workspace[irt1.Protocol], t1: np.ndarray) -> 
 
 
 def fit(workspace: Workspace[irt1.Protocol]) -> Maps:
-    maps = irt1.fit_recovery(workspace, partial(model, efficiency=workspace.settings["efficiency"]))
+    try:
+        maps = irt1.fit_recovery(workspace, partial(model, efficiency=workspace.settings["efficiency"]))
+    except CollectionError as error:
+        if LABELS[AT_BOUND][0] not in str(error):
+            raise
+        raise CollectionError(f"{error} {_NO_INVERSION}") from None
+    # A readout can only speed the recovery up.
+    if (ratio := workspace.median_ratio(maps["T1map"], maps["apparent_T1map"])) < _LEAST_OVER_APPARENT:
+        workspace.notes.warn(
+            f"T1 is only {ratio:.2f} times the apparent T1*, but should be longer, so it is wrong. "
+            f"{_NO_INVERSION}"
+        )
     _warn_of_short_rest(workspace, workspace.sample([maps["T1map"]])[0])
     return maps
 

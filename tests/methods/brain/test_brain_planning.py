@@ -128,3 +128,11 @@ def test_without_the_flag_none_of_its_modules_is_imported(small, raw, out):
     assert not {"SimpleITK", "nilearn"} & set(modules)
     # QSM plans with `needs`.
     assert {name for name in modules if ".brain." in name} <= {"qmrifit.methods.brain.needs"}
+
+
+def test_hifi_gives_an_anatomy_and_pd_but_needs_no_unicort(small, raw):
+    small.hifi()
+    assert "the VFA of" in reason(raw)
+    assert [job["method"] for job in planned(raw, brain=True)] == ["DESPOT1-HIFI", "Brain", "PD"]
+    small.mpm(echoes=2)
+    assert "desc-DESPOT1_PDmap.nii.gz" in names(planned(raw, brain=True))

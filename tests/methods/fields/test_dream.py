@@ -52,7 +52,7 @@ def test_a_faulty_scan_leaves_the_others_uncorrected_unless_it_is_asked_for(faul
         scan.files[1].unlink()
     else:
         edit_image(scan.files[0], lambda data: data / 10)
-    cure = "acq-ste" if fault == "no partner" else "--set TB1DREAM.FlipAngle"
+    cure = {"no partner": "acq-ste", "whole degrees": "tenths of a degree"}.get(fault, "--set TB1DREAM.Flip")
     assert any("_TB1DREAM.nii.gz" in text and cure in text for text in fit(raw, out).warnings)
     assert any("uncorrected" in text for text in sidecar(out, "T1map")["Warnings"])
     assert cure in refusal(raw, out, b1="TB1DREAM")

@@ -77,7 +77,7 @@ def test_real_scan_agrees_with_scipy(out):
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [
-        ({"MTPulseB1rms": None}, "MTPulseB1rms is missing. Give MTPulseB1rms in the sidecar"),
+        ({"MTPulseB1rms": None}, "MTPulseB1rms is missing. Give MTPulseB1rms in the sidecar of each"),
         ({"MTPulseDuration": None}, "--set QMT.MTPulseDuration="),
         ({"MTOffsetFrequency": None}, "MTOffsetFrequency is missing"),
         ({"MTPulseB1rms": 1.3e-6}, "outside 0.05 to 50 µT"),

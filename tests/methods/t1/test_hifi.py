@@ -117,3 +117,10 @@ def test_a_prepared_image_no_longer_spoils_despot1(out):
     fit(DATA / "cases" / "inversion_prepared_image_among_vfa", out)
     t1, core = (nib.load(DATA / "cases" / f"truth_{name}.nii.gz").get_fdata() for name in ("T1map", "core"))
     assert np.median(load(out, "T1map")[core > 0] / t1[core > 0]) == pytest.approx(1, abs=0.02)
+
+
+def test_every_file_that_despot1_would_write_keeps_its_name(small, raw, out):
+    small.hifi()
+    fit(raw, out, uncertainty=True)
+    for ending in ("desc-DESPOT1status_dseg", "desc-rmse_T1map"):
+        assert find(out, ending).parent.name == "anat"

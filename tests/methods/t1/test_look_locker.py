@@ -1,8 +1,10 @@
 """Look-Locker and MOLLI T1."""
 
+import json
+
 import numpy as np
 import pytest
-from helpers import edit_sidecar, error, fit, load, refusal, sidecar
+from helpers import edit_image, edit_sidecar, error, fit, load, refusal, sidecar, sidecar_path
 from scipy.optimize import curve_fit
 
 import qmrifit
@@ -70,3 +72,18 @@ def test_a_short_rest_before_the_inversion_is_a_warning(small, raw, out):
 def test_too_few_images_are_refused(small, raw, out):
     small.look_locker(pulses=(3, 30, 100))
     assert "at least 4 different values of InversionTime" in refusal(raw, out)
+
+
+def test_the_status_map_is_named_as_that_of_plain_inversion_recovery(small, raw, out):
+    small.look_locker()
+    fit(raw, out)
+    assert load(out, "desc-IRT1status_dseg").any()
+
+
+@pytest.mark.parametrize("depth", [0.9, 1.2])
+def test_a_saturation_recovery_that_is_marked_as_look_locker_is_noticed(depth, small, raw, out):
+    for image in small.look_locker().files:
+        time = json.loads(sidecar_path(image).read_text())["InversionTime"]
+        edit_image(image, lambda data, time=time: (data > 0) * 1000 * abs(1 - depth * np.exp(-time / 1.1)))
+    said = refusal(raw, out) if depth < 1 else " ".join(fit(raw, out).warnings)
+    assert "--set IRT1.LookLocker=false" in said
