@@ -167,7 +167,7 @@ class _Planner:
             hint = (
                 "--method or the filter leaves out all of its collections."
                 if expected
-                else " ".join([*warnings, describe_near_misses(paths)])
+                else " ".join([*warnings, *(outcome.remarks or [describe_near_misses(paths)])])
             )
             problems.append(Problem(label, None, tuple(paths), f"sub-{label}: nothing to fit. {hint}"))
         else:
