@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 
+from qmrifit.bids import clues
 from qmrifit.bids.collection import Collection
 from qmrifit.errors import CollectionError
 from qmrifit.options import SPARE_TRANSMIT, TRANSMIT_SUFFIXES
@@ -83,8 +84,23 @@ def choose_b1(collection: Collection, session: Session) -> Source | None:
             why = "--bids-filter-file leaves out the session's B1 scans"
         collection.notes.warn(f"The maps are uncorrected for B1+: {why}.")
     elif source.ready:
-        return Source(ready=_with_nominal_value(source.ready, session))
+        ready = _with_nominal_value(source.ready, session)
+        _warn_if_in_degrees(ready, collection, session)
+        return Source(ready=ready)
     return source
+
+
+def _warn_if_in_degrees(ready: Input, collection: Collection, session: Session) -> None:
+    """Angles around a nominal 80 degrees would pass for a field of 80 %."""
+    if "nominal" in ready.metadata or re.search("%|per ?cent|ratio", ready.metadata.get("Units", "").lower()):
+        return
+    for file in (*session.files, *session.derived):
+        is_own = (file.dataset, file.path) == (ready.dataset, ready.path)
+        if is_own and (clue := clues.angle_map(session.datasets[file.dataset].metadata(file))):
+            collection.notes.warn(
+                f"{ready.path} may hold angles, by its {clue}, but is read as a ratio or in percent. If it "
+                "does, give the nominal angle with --option TB1map.nominal=VALUE; if not, state its Units."
+            )
 
 
 def _with_nominal_value(ready: Input, session: Session) -> Input:

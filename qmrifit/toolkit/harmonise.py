@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from posixpath import basename
 
+import numpy as np
+
 from qmrifit.bids.dataset import RAW
 from qmrifit.errors import CollectionError
 from qmrifit.images import philips
@@ -13,6 +15,11 @@ from qmrifit.toolkit.job import Input, Job
 
 # The volumes of each file, by its URI.
 Files = Mapping[str, Sequence[Stored]]
+# Two images that differ in one of these cannot have the same values.
+_WEIGHTING = (
+    *("FlipAngle", "EchoTime", "InversionTime", "RepetitionTimeExcitation", "SpinLockTime", "MTState"),
+)
+_SAMPLE_VOXELS, _FEWEST_VALUES = 16384, 16
 
 
 def holds_signal(item: Input) -> bool:
@@ -44,6 +51,26 @@ def to_one_scale(job: Job, files: Files, notes: Notes) -> None:
         "The Philips images were not on one scale: each was brought to its stored values over its "
         "PhilipsScaleSlope."
     )
+
+
+def warn_of_copies(job: Job, files: Files, notes: Notes) -> None:
+    """One series that was copied under two names leaves no residual in a fit with no spare image."""
+    seen: dict[bytes, Input] = {}
+    for item in job.inputs:
+        # The magnitudes of a field map only give it a mask and weights.
+        if item.uri not in files or not holds_signal(item) or item.part != "mag" or job.method == "B0":
+            continue
+        volume = files[item.uri][item.volume]
+        start = max(0, (volume.grid.size - _SAMPLE_VOXELS) // 2)
+        values = volume.read(start, min(volume.grid.size, start + _SAMPLE_VOXELS))
+        first = seen.setdefault(values.tobytes(), item)
+        differing = [key for key in _WEIGHTING if first.metadata.get(key) != item.metadata.get(key)]
+        if differing and np.unique(values).size >= _FEWEST_VALUES:
+            notes.warn(
+                f"{basename(first.path)} and {basename(item.path)} hold the same values, though their "
+                f"{differing[0]} differs. One is probably a copy of the other, and the maps are then wrong."
+            )
+            return
 
 
 def to_one_space(job: Job, files: Files, notes: Notes) -> None:

@@ -94,3 +94,12 @@ def test_the_missing_image_has_another_suffix(small, raw, sequence, suffix):
     for file in (sidecar_path(path), path):
         renamed = file.rename(file.with_name(file.name.replace(suffix, "T1w")))
     assert f"{renamed.name}: to join the collection, a file needs the suffix {suffix}" in said(raw)
+
+
+def test_a_ready_b1_map_that_may_be_in_degrees(small, raw):
+    small.vfa()
+    (path,) = small.tb1map().files
+    edit_sidecar(path, ImageType=["FLIP ANGLE MAP"], Units="percent")
+    assert said(raw) == ""
+    edit_sidecar(path, Units=None)
+    assert "may hold angles" in said(raw)
