@@ -1,9 +1,23 @@
 """DESPOT1-HIFI: T1 and B1 from spoiled gradient echoes with an inversion-prepared image."""
 
+import csv
+
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import DATA, edit_sidecar, error, find, fit, interior, load, needs_data, refusal, sidecar
+from helpers import (
+    DATA,
+    command,
+    edit_sidecar,
+    error,
+    find,
+    fit,
+    interior,
+    load,
+    needs_data,
+    refusal,
+    sidecar,
+)
 
 import qmrifit
 
@@ -124,3 +138,12 @@ def test_every_file_that_despot1_would_write_keeps_its_name(small, raw, out):
     fit(raw, out, uncertainty=True)
     for ending in ("desc-DESPOT1status_dseg", "desc-rmse_T1map"):
         assert find(out, ending).parent.name == "anat"
+
+
+def test_the_group_table_calls_its_maps_corrected_for_b1(small, raw, out):
+    small.hifi()
+    fit(raw, out)
+    command(raw, out, "group")
+    with open(out / "group.tsv") as table:
+        rows = [row for row in csv.DictReader(table, delimiter="\t") if row["suffix"] == "T1map"]
+    assert {row["b1_corrected"] for row in rows} == {"true"}
