@@ -49,7 +49,9 @@ def tidy(out_dir: Path, plan: ParticipantPlan, options: Options, failed: Set[Job
         if unselected and record["fingerprint"]:
             continue
         half_written = record["fingerprint"] is None
-        if half_written or (path not in broken and fitted_files.intersection(record["inputs"])):
+        # A Template job may name a raw image for its grid, but no fit of that image takes its place.
+        replaced = record["method"] != "Template" and fitted_files.intersection(record["inputs"])
+        if half_written or (path not in broken and replaced):
             remove_files(out_dir, record["files"])
             path.unlink(missing_ok=True)
             if not half_written:
