@@ -15,7 +15,7 @@ from qmrifit.images.resample import resample, resample_phase
 from qmrifit.images.volume import Constant, Formula, Storage, Stored, Volume, scaled
 from qmrifit.notes import Notes
 from qmrifit.toolkit.clipping import find_clipped
-from qmrifit.toolkit.harmonise import to_one_scale, to_one_space
+from qmrifit.toolkit.harmonise import to_one_scale, to_one_space, warn_of_copies
 from qmrifit.toolkit.job import Input, Job
 from qmrifit.toolkit.read_ahead import ReadAhead
 
@@ -47,6 +47,7 @@ class Inputs:
         found = threads.each(lambda item: find_clipped(item, self.series(item), storage), own)
         self.clipped = [clipped for clipped in found if clipped]
         to_one_scale(job, self._files, notes)
+        warn_of_copies(job, self._files, notes)
         self.grid: Grid = self._files[job.inputs[0].uri][0].grid
         # For each scan label, or role of a needed map: where the grid's points lie in that image.
         self.motion: dict[str, np.ndarray] = {}
