@@ -119,11 +119,12 @@ class Fit:
     @property
     def b1_state(self) -> str:
         corrected, warnings = "B1" in self.record["needs"], self.record["warnings"]
-        if self.method == "PD":  # It rescales another fit's amplitude.
+        method = self.method
+        if method == "PD":  # It rescales another fit's amplitude.
             amplitude = read_object(self.out_dir / f"{stem(self.record['inputs'][0])}.json")
             corrected = any("_TB1map.nii" in uri for uri in amplitude.get("Sources", []))
-            warnings = amplitude.get("Warnings", [])
-        if corrected:
+            warnings, method = amplitude.get("Warnings", []), amplitude.get("EstimationMethod", "")
+        if corrected or method == "DESPOT1-HIFI":  # HIFI measures its own.
             return "corrected"
         if any("uncorrected for B1+" in text for text in warnings):
             return "uncorrected"
