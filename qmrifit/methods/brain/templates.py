@@ -12,6 +12,8 @@ from qmrifit.bids.names import IMAGE_EXTENSIONS, Name, parse_name
 from qmrifit.errors import UsageError
 
 DEFAULT_SPACE = "MNI152NLin2009aSym"
+# What fMRIPrep calls the participant's own spaces.
+_OWN_SPACES = ("T1w", "anat", "func", "run", "native", "fsnative")
 _LARGEST_VOXEL_MM = 8
 
 
@@ -66,6 +68,11 @@ def _find_space(text: str) -> Space:
     if not (match := re.fullmatch(r"([A-Za-z0-9]+)(?::res-0*([0-9]+))?", text)):
         raise UsageError(f"--output-spaces {text}: write SPACE or SPACE:res-N, as in {DEFAULT_SPACE}:res-2.")
     name, resolution = match[1], match[2] or ""
+    if name in _OWN_SPACES:
+        raise UsageError(
+            f"--output-spaces {text}: that is no template. Each map is always written on the grid of its own "
+            f"images, and never on that of the anatomy. Leave {name} out, or use {DEFAULT_SPACE}."
+        )
     if name != DEFAULT_SPACE:
         return _from_templateflow(name, resolution)
     if resolution and not 1 <= int(resolution) <= _LARGEST_VOXEL_MM:

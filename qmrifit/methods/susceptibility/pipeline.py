@@ -17,6 +17,8 @@ from qmrifit.notes import Notes
 # In mm, between the mask and its periodic copies.
 _GAP = 24.0
 _LEAST_KEPT_SHARE = 0.6
+# In Hz. A field that spans less is rounding error.
+_LEAST_SPAN = 1e-3
 
 
 class Unmappable(ValueError):
@@ -66,6 +68,11 @@ def map_susceptibility(
     mask = _not_empty(masking.coherent_part(advance(box, scans[0]), measured, is_brain))
     field = fit_field(box, scans, mask, threads, notes)
     mask = _not_empty(masking.well_fitted_part(mask, field.misfit))
+    if np.ptp(field.hertz[mask]) < _LEAST_SPAN:
+        raise Unmappable(
+            "its phase gives the same field in every voxel, as if the phase images were blank, or copies "
+            "of one echo. Convert them again."
+        )
     if is_brain and (share := mask.sum() / box.mask.sum()) < _LEAST_KEPT_SHARE:
         notes.warn(
             f"The phase is usable in only {100 * share:.0f} % of the brain mask. Check desc-QSM_mask, "

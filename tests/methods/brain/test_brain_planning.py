@@ -96,6 +96,7 @@ def test_a_selection_keeps_what_the_brain_adds_to_it(small, raw):
         (f"{SPACE}:res-40", "from 1 to 8"),
         (f"{SPACE}:cohort-1", "SPACE:res-N"),
         ("MNI305", "downloads nothing"),
+        ("T1w", "is no template"),
     ],
 )
 def test_a_space_that_cannot_be_had_stops_the_run(small, raw, out, monkeypatch, space, text):

@@ -327,6 +327,14 @@ def test_filtered_phase_is_noticed_without_a_sidecar():
     assert any("high-pass" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.parametrize("copied", [False, True])
+def test_a_blank_or_copied_phase_is_refused(copied):
+    echoes = small().echoes()
+    echoes = np.abs(echoes) * np.exp(1j * copied * np.angle(echoes[..., :1]))
+    with pytest.raises(ValueError, match="same field in every voxel"):
+        qmrifit.fit.qsm(echoes, TIMES, 3, small().affine, mask=small().brain)
+
+
 def test_the_phantom_of_qsm_forward(tmp_path):
     forward = pytest.importorskip("qsm_forward")
     chi = forward.generate_susceptibility_phantom([48] * 3, 0, 0.005, [4] * 4, [0.05, 0.1, 0.2, 0.5])
