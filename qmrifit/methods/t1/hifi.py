@@ -73,6 +73,11 @@ def _job(collection: Collection, session: Session) -> Job:
     settings = session.settings[NAME]
     if settings.get("spoiling"):
         images.notes.warn("DESPOT1.spoiling is not applied: the fitted B1 takes up imperfect spoiling.")
+    if session.options.b1 not in ("auto", NAME):
+        images.notes.warn(
+            f"--b1 {session.options.b1} is not applied: {NAME} fits its own B1. For plain DESPOT1, leave out "
+            "the images that have an InversionTime, with --bids-filter-file."
+        )
     images.notes.assume(
         "The prepared images are taken to have the others' gain, and their inversion's efficiency to be "
         f"{settings['efficiency']:g} ({NAME}.efficiency)."

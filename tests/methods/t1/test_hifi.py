@@ -147,3 +147,10 @@ def test_the_group_table_calls_its_maps_corrected_for_b1(small, raw, out):
     with open(out / "group.tsv") as table:
         rows = [row for row in csv.DictReader(table, delimiter="\t") if row["suffix"] == "T1map"]
     assert {row["b1_corrected"] for row in rows} == {"true"}
+
+
+def test_another_choice_of_b1_is_not_passed_over_in_silence(small, raw, out, tmp_path):
+    small.hifi()
+    assert any("--b1 none is not applied" in text for text in fit(raw, out, b1="none").warnings)
+    (only_plain := tmp_path / "filter.json").write_text('{"VFA": {"flip": ["1", "2"]}}')
+    assert methods(raw, bids_filter_file=only_plain) == ["DESPOT1"]
