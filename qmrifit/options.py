@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import field, fields
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from qmrifit.bids.fields import current_key
 from qmrifit.bids.names import LABEL, current_suffix
 from qmrifit.bids.text import read_text
 from qmrifit.errors import CollectionError, UsageError
+from qmrifit.frozen import frozen
 
 CONFIG_FORMAT = 1
 # With --b1 auto, these correct a session only if it has no other B1 map, in this order.
@@ -32,7 +33,7 @@ DISPLAY_KEYS = ("dry_run", "json", "verbose", "quiet")
 _RECORD_KEYS = ("config_format", "qmrifit_version", "bids_dir", "out_dir", "analysis_level")
 
 
-@dataclass(frozen=True)
+@frozen
 class Options:
     """Each field is the command-line option of the same name."""
 

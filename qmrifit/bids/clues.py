@@ -6,10 +6,10 @@ Each function takes a sidecar's fields, and returns the clue that it found or No
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from qmrifit.bids.fields import as_boolean, as_text
+from qmrifit.frozen import frozen
 
 Fields = Mapping[str, Any]
 # The scanner writes the first two groups. People type the last.
@@ -31,7 +31,7 @@ _OF_SPOILING = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Clue:
     field: str
     text: str

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from posixpath import basename
 from typing import Any
 
@@ -10,6 +9,7 @@ from qmrifit.bids import clues
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.fields import as_boolean, as_number, typed
 from qmrifit.bids.units import inherited_in_seconds
+from qmrifit.frozen import frozen
 
 # These change an image's scale, whatever the method.
 _SCALE = (
@@ -28,7 +28,7 @@ _ABSENT = {"MTState": False, "ContrastBolusIngredient": "NONE"}
 _TOLERANCE, _ECHO_TOLERANCE = 0.02, 2e-4
 
 
-@dataclass(frozen=True)
+@frozen
 class Difference:
     """A field in which the `odd` images differ from the others."""
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from posixpath import basename, dirname, join
 from typing import Any
@@ -11,12 +10,13 @@ from qmrifit.bids.fields import current_key
 from qmrifit.bids.names import IMAGE_EXTENSIONS, LABEL, Name, parse_name
 from qmrifit.bids.text import read_json, unreadable
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 
 DATATYPES = ("anat", "fmap", "dwi")
 RAW = "raw"
 
 
-@dataclass(frozen=True)
+@frozen
 class BidsFile:
     # The dataset's key in BIDS URIs, and the path inside it.
     dataset: str

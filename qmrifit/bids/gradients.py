@@ -1,13 +1,14 @@
 """Diffusion encodings as b-tensors, and the bval and bvec tables that describe the linear ones."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from qmrifit.bids.dataset import BidsFile, Dataset
 from qmrifit.bids.text import read_text
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.notes import Notes
 
 # One s/mm², in s/m².
@@ -19,7 +20,7 @@ B_IMPOSSIBLE = 1e6 * B_UNIT
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?|nan", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@frozen
 class Encoding:
     # In s/m² and the axes of bvec, of shape (slices, volumes, 3, 3); one slice if all are alike.
     tensors: np.ndarray

@@ -8,9 +8,10 @@ from posixpath import basename, dirname
 
 from qmrifit.bids.dataset import BidsFile
 from qmrifit.bids.names import Name, current_suffix, declare_suffixes, parse_name, same_label, stem
+from qmrifit.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Naming:
     """How the files of a family of collections are named. A method's `Stage` declares it."""
 

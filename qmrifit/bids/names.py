@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+
+from qmrifit.frozen import frozen
 
 IMAGE_EXTENSIONS = (".nii.gz", ".nii")
 ENTITY_ORDER = (
@@ -25,7 +26,7 @@ LABEL = re.compile(r"[A-Za-z0-9+]+")
 _LENIENT_LABEL = re.compile(r"[A-Za-z0-9+.-]+")
 
 
-@dataclass(frozen=True)
+@frozen
 class Name:
     entities: Mapping[str, str]
     suffix: str

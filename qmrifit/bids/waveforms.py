@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from qmrifit.frozen import frozen
 from qmrifit.notes import Notes
 
 # The proton's, in rad/s/T.
@@ -27,7 +27,7 @@ class WaveformError(Exception):
     """The cause and the cure. The caller knows the file and the level."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Lobe:
     """A gradient on one axis: straight between its corners, and 0 outside them."""
 
@@ -36,7 +36,7 @@ class _Lobe:
     amplitudes: np.ndarray
 
 
-@dataclass(frozen=True)
+@frozen
 class _Subevent:
     name: str
     fields: Mapping[str, Any]

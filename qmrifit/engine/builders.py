@@ -9,13 +9,13 @@ import tempfile
 import threading
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from qmrifit.atomic import locked
 from qmrifit.engine.cache import cache_folder, keep_object, read_object, remove_damaged
 from qmrifit.engine.machine import is_loadable
+from qmrifit.frozen import frozen
 
 # Begins the line with which a compiler says that it has finished, or why not.
 ANSWER = "qmrifit-compiler: "
@@ -28,7 +28,7 @@ class CompileError(Exception):
     pass
 
 
-@dataclass(frozen=True)
+@frozen
 class Order:
     name: str
     # The module that defines the kernel.

@@ -9,8 +9,9 @@ mean just what they say. Nothing here imports numba.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Annotated, Any, Literal, TypeVar, dataclass_transform
+
+from qmrifit.frozen import frozen
 
 WIDTH = 16
 # NaN and infinity keep their meaning: they are how bad voxels are recognised.
@@ -22,7 +23,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Class = TypeVar("_Class", bound=type)
 
 
-@dataclass(frozen=True)
+@frozen
 class Holds:
     """What a field of a declaration holds."""
 

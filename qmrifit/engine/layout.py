@@ -3,7 +3,6 @@
 import math
 import struct
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from functools import cache
 from types import SimpleNamespace
 from typing import Any, get_type_hints
@@ -11,11 +10,12 @@ from typing import Any, get_type_hints
 import numpy as np
 
 from qmrifit.engine.dialect import Cells, Holds
+from qmrifit.frozen import frozen
 
 SCALARS = (int, float, bool)
 
 
-@dataclass(frozen=True)
+@frozen
 class Field:
     name: str
     # `Holds`, one of SCALARS, or another declaration.
@@ -46,7 +46,7 @@ def describe(kind: Any) -> str:
     return "{" + ", ".join(f"{name}: {describe(field.kind)}" for name, field in fields(kind).items()) + "}"
 
 
-@dataclass(frozen=True)
+@frozen
 class Packed:
     """A declaration's values as machine code reads them, and the arrays that those point into."""
 

@@ -6,7 +6,6 @@ It fits one voxel at a time, and compiles in every run. It uses only numba's doc
 import threading
 from collections import namedtuple
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -16,6 +15,7 @@ from numba.extending import register_jitable, typeof_impl
 
 from qmrifit.engine.dialect import COMPILED, OPTIONS, PRIMITIVES, Cells, Holds
 from qmrifit.engine.layout import SCALARS, fields
+from qmrifit.frozen import frozen
 
 _registered: set[Callable[..., Any]] = set()
 _lock = threading.Lock()
@@ -36,7 +36,7 @@ def compile_ordinarily(function: Callable[..., None], declaration: type) -> Call
     return lambda values: compiled(_converted(declaration, values))
 
 
-@dataclass(frozen=True)
+@frozen
 class _Record:
     """Stands for a NumPy record, which could not hand over its memory: `flat` overlaps the other fields."""
 

@@ -1,7 +1,7 @@
 """The Python side of the voxel loop."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cache, cached_property
 from types import SimpleNamespace
 from typing import Any, TypeVar
@@ -12,12 +12,13 @@ from qmrifit.engine.batch import FLOOR_STEP, Batch, Block
 from qmrifit.engine.dialect import WIDTH, Holds
 from qmrifit.engine.layout import as_declared, cell_lengths, count_cells, place_cells
 from qmrifit.engine.voxel_loop import Call, VoxelKernel
+from qmrifit.frozen import frozen
 
 _Row = TypeVar("_Row")
 _CACHE_LINE = 64
 
 
-@dataclass(frozen=True)
+@frozen
 class VoxelFit:
     """One column for each voxel. What was not asked for is empty."""
 
@@ -36,7 +37,7 @@ class VoxelFit:
         return self.errors[self.outputs.index(output)]
 
 
-@dataclass(frozen=True)
+@frozen
 class VoxelModel:
     """A kernel, with the tables of one protocol."""
 

@@ -8,8 +8,8 @@ masked or smoothed unless asked.
 """
 
 from qmrifit.engine.status import LABELS
-from qmrifit.fit.cleaning import denoise, unring
 from qmrifit.fit.brain import pd, unicort
+from qmrifit.fit.cleaning import denoise, unring
 from qmrifit.fit.diffusion import dki, dti, qti
 from qmrifit.fit.fields import b0, rb1cor, tb1afi, tb1dam, tb1dream, tb1epi, tb1rfm, tb1srge, tb1tfl
 from qmrifit.fit.mt import ihmt, mpm, mpm_me, mtr, mts, qmt

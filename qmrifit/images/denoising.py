@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from qmrifit.engine.threads import Threads
+from qmrifit.frozen import frozen
 from qmrifit.images.eigen_kernel import Eigensystem, Numbers
 from qmrifit.images.mppca_kernel import SUM_PATCHES, Patches
 from qmrifit.images.volume import Formula, Storage, Stored, Volume
@@ -20,7 +21,7 @@ _FEWEST_SLABS = 8
 _ROW_MULTIPLE = 16
 
 
-@dataclass(frozen=True)
+@frozen
 class Denoised:
     # A complex image is its amplitude, which may be negative, times exp(i phase). Real ones have no phases.
     amplitudes: list[Stored]

@@ -1,11 +1,12 @@
 """The voxel grid of an image."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from qmrifit.frozen import frozen_unique
 
 # Large enough to hide Python's overhead, small enough to stay in the CPU's caches.
 _SLAB_VOXELS = 1 << 18
@@ -13,7 +14,7 @@ _FEWEST_SLABS = 32
 _SMALLEST_SLAB = 1 << 12
 
 
-@dataclass(frozen=True, eq=False)
+@frozen_unique
 class Grid:
     shape: tuple[int, int, int]
     # To millimetres, whatever the file's unit.

@@ -6,10 +6,10 @@ at the rim of the slices, and unless that is plainly air, every voxel that is no
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Volume, finite
 
 _MOST_VOLUMES = 4
@@ -23,7 +23,7 @@ _ONE_COIL, _MANY_COILS = 3.0, 16.0
 _GHOSTS, _FAINT = 0.02, 0.05
 
 
-@dataclass(frozen=True)
+@frozen
 class Air:
     # In the sum of the images, what is brighter than this is not air. 0 where no outline is sure.
     limit: float

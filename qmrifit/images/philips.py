@@ -10,12 +10,12 @@ sidecar's flag is the last thing to be believed.
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qmrifit.bids.fields import as_boolean, as_number, as_text
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Stored, finite
 
 _FIRST_RIGHT_VERSION = 20210317
@@ -24,7 +24,7 @@ _STORED_PEAK = (16, 65535)
 _SAMPLE_VOXELS = 1 << 18
 
 
-@dataclass(frozen=True)
+@frozen
 class Rescaling:
     """Takes an image's values, after its NIfTI slope, to floating point."""
 

@@ -1,11 +1,12 @@
 """Small, smooth copies of images, on which motion is measured."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, spline_filter
 
+from qmrifit.frozen import frozen_unique
 from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Volume, finite
 
@@ -19,7 +20,7 @@ _MOST_ANISOTROPY = 1.6
 Sizes = tuple[float, float, float]
 
 
-@dataclass(frozen=True, eq=False)
+@frozen_unique
 class Picture:
     values: np.ndarray
     affine: np.ndarray

@@ -5,10 +5,9 @@ sign, whatever the contrast. One rigid motion is then fitted to the slides, and 
 agree on it. Nothing is interpolated, and only a small share of the voxels is read.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Volume, finite
 
 # A shorter axis shows no motion along it.
@@ -22,7 +21,7 @@ _TOLERANCE = 0.5
 _CHUNK = 1 << 24
 
 
-@dataclass(frozen=True)
+@frozen
 class Slide:
     """A rigid motion, as the edges show it."""
 

@@ -1,8 +1,10 @@
 """A measured rigid motion, and whether it can be believed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+
+from qmrifit.frozen import frozen_unique
 
 UNLIKE = "the images have too little in common"
 # Still scans of unlike contrast reach 0.07 in simulation, and 0.15 if they match poorly.
@@ -14,7 +16,7 @@ _LEAST_AGREEMENT, _GOOD_AGREEMENT, _LIKE_CONTRAST = 0.35, 0.7, 0.9
 _MOST_DEGREES, _MOST_SHIFT_MM = 20.0, 40.0
 
 
-@dataclass(frozen=True, eq=False)
+@frozen_unique
 class Motion:
     # Takes a world point of the reference to where it lies in the other image.
     matrix: np.ndarray

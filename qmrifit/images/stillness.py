@@ -1,11 +1,11 @@
 """Judges from the edges' slides whether an image has moved, and says so where they cannot tell."""
 
-from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
 
+from qmrifit.frozen import frozen
 from qmrifit.images.profiles import SHORTEST_AXIS, Edges, Slide
 from qmrifit.images.volume import Volume
 
@@ -27,7 +27,7 @@ class Verdict(Enum):
     UNKNOWN = auto()
 
 
-@dataclass(frozen=True)
+@frozen
 class Finding:
     verdict: Verdict
     slide: Slide | None = None

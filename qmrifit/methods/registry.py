@@ -69,7 +69,9 @@ def _meant(name: str) -> str:
     from difflib import get_close_matches
 
     family = "mp2rage" if name.lower() == "unit1" else name.lower()
-    if fitting := [method for stage in STAGES if stage.family.lower() == family for method in stage.names]:
+    stages = [stage for stage in STAGES if stage.family.lower() == family]
+    usual = [stage for stage in stages if not stage.addition] or stages
+    if fitting := [method for stage in usual for method in stage.names]:
         return f"{name} is a kind of scan; for that, use {' or '.join(dict.fromkeys(fitting))}. "
     words = {method.name: re.findall(r"\w+", method.writes.lower()) for method in METHODS.values()}
     writing = [method for method in METHODS if name.lower() in words[method]]

@@ -4,7 +4,6 @@ import re
 import tomllib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +12,12 @@ from qmrifit.bids.names import stem
 from qmrifit.bids.segmentation import read_label_names
 from qmrifit.derivatives import layout
 from qmrifit.errors import CollectionError, UsageError
+from qmrifit.frozen import frozen
 from qmrifit.images.nifti import read_image
 from qmrifit.images.volume import Stored, finite
 
 
-@dataclass(frozen=True)
+@frozen
 class Atlas:
     path: Path
     labels: Stored

@@ -4,7 +4,6 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ from qmrifit.derivatives import layout
 from qmrifit.derivatives.nifti_writer import write_image
 from qmrifit.engine.threads import Threads
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Formula, Storage, Stored, Volume, finite
 from qmrifit.report.fits import Fit, MapEntry, name_entities, quantity, read_object
@@ -32,7 +32,7 @@ _DESCRIPTIONS = {
 Member = tuple[Fit, MapEntry]
 
 
-@dataclass(frozen=True)
+@frozen
 class Kind:
     """What like maps share."""
 

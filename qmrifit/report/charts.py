@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from markupsafe import Markup, escape
 
+from qmrifit.frozen import frozen
 from qmrifit.report.colours import Scale, colour_table
 from qmrifit.report.pictures import png_uri
 
@@ -22,7 +22,7 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if 999.5 <= abs(value) < 1e7 else f"{value:#.3g}".rstrip(".")
 
 
-@dataclass(frozen=True)
+@frozen
 class _Axis:
     low: float
     high: float
@@ -124,7 +124,7 @@ def voxel_curve(curves: Mapping[str, Any], voxel: Mapping[str, Any]) -> Markup:
     return _svg("Measured and fitted signal of one voxel", 370, 226, parts)
 
 
-@dataclass(frozen=True)
+@frozen
 class Point:
     name: str
     value: float

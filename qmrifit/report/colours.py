@@ -1,7 +1,6 @@
 """Colour scales: which colours and which range suit a map."""
 
 import runpy
-from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from qmrifit.engine import status
+from qmrifit.frozen import frozen
 
 # The consensus for relaxometry: a rate takes the colours of its time, reversed. Other maps are grey.
 _BY_QUANTITY = {
@@ -57,7 +57,7 @@ def colour_table(name: str) -> np.ndarray:
     return (255 * table).round().astype(np.uint8)
 
 
-@dataclass(frozen=True)
+@frozen
 class Scale:
     colours: str
     low: float

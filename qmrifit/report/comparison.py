@@ -2,11 +2,11 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from qmrifit.frozen import frozen
 from qmrifit.report.fits import Fit
 from qmrifit.report.measures import Row
 from qmrifit.report.pages import plain
@@ -19,7 +19,7 @@ _FEWEST = 3
 _LARGE_GROUP = 10
 
 
-@dataclass(frozen=True)
+@frozen
 class Distribution:
     """The medians of like maps in one region."""
 
@@ -31,7 +31,7 @@ class Distribution:
     median: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Outlier:
     row: Row
     title: str
@@ -42,7 +42,7 @@ class Outlier:
     decisive: bool = True
 
 
-@dataclass(frozen=True)
+@frozen
 class Difference:
     collection: str
     parameter: str

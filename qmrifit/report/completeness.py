@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from qmrifit.bids.names import Name, build_name, parse_name, stem
 from qmrifit.derivatives import layout, records
+from qmrifit.frozen import frozen
 from qmrifit.report.fits import MAP_ENTITIES, Fit, read_object
 
 _AGAIN = "Run the participant level again"
 _COMPANIONS = ("status", "stderr", "rmse", "noise")
 
 
-@dataclass(frozen=True)
+@frozen
 class Gap:
     """Something missing. It may concern any session or method unless it names one."""
 

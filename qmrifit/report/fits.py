@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from posixpath import basename
@@ -14,6 +13,7 @@ from qmrifit.bids.names import parse_name, stem
 from qmrifit.derivatives import layout, records
 from qmrifit.engine import status
 from qmrifit.engine.resources import allowed_memory_mb
+from qmrifit.frozen import frozen
 from qmrifit.images.nifti import read_image
 from qmrifit.images.volume import Storage, Stored, Volume
 from qmrifit.options import Options
@@ -28,7 +28,7 @@ _PLACE = ("space", "res")
 _NO_QUANTITY = ("dseg", "probseg", "mask", "xfm")
 
 
-@dataclass(frozen=True)
+@frozen
 class Fit:
     out_dir: Path
     # The record's file name, less its extension.

@@ -1,12 +1,13 @@
 """One figure of a participant's page: a map with its histogram, or outlines over an image."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from markupsafe import Markup
 
 from qmrifit.engine import status
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Volume
 from qmrifit.report import charts
 from qmrifit.report.colours import choose_scale, percentiles
@@ -17,7 +18,7 @@ from qmrifit.report.planes import View
 _DIM = 0.2
 
 
-@dataclass(frozen=True)
+@frozen
 class Panel:
     title: str
     path: str

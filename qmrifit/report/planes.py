@@ -4,10 +4,10 @@ Every picture is turned so that right, anterior and superior are where they are 
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from qmrifit.frozen import frozen
 from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Volume, finite
 
@@ -19,7 +19,7 @@ _MOSAIC_COLUMNS, _MOSAIC_ROWS, _TILE_PIXELS = 8, 2, 112
 _SAMPLE_VOXELS = 40_000
 
 
-@dataclass(frozen=True)
+@frozen
 class Plane:
     name: str
     # In mm.

@@ -1,7 +1,6 @@
 """The regions of the group table: the tissues of --brain, atlases, and segmentations in --derivatives."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,6 +10,7 @@ from qmrifit.bids.dataset import BidsFile, Dataset
 from qmrifit.bids.names import build_name
 from qmrifit.bids.segmentation import label_names
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.images.grid import Grid
 from qmrifit.images.labels import standard_names
 from qmrifit.images.nifti import read_image
@@ -28,7 +28,7 @@ _PURE = 0.9
 Placer = Callable[[Fit, Grid, Storage], Stored]
 
 
-@dataclass(frozen=True)
+@frozen
 class Segmentation:
     # The same for every participant.
     name: str

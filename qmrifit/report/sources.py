@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.images.nifti import read_image
 from qmrifit.images.volume import Storage, Volume
 from qmrifit.report.fits import Fit, MapEntry
@@ -14,7 +15,7 @@ from qmrifit.report.fits import Fit, MapEntry
 _LARGEST_INPUT_BYTES = 1 << 28
 
 
-@dataclass(frozen=True)
+@frozen
 class Sources:
     fit: Fit
     # The folders of the datasets, by their keys in BIDS URIs.

@@ -1,18 +1,19 @@
 """Which jobs are up to date: the run and the dry run ask the same question."""
 
 from collections.abc import Mapping, Set
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from qmrifit.derivatives import records
 from qmrifit.engine.resources import allowed_cores
 from qmrifit.engine.threads import Threads
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.options import Options
 from qmrifit.toolkit.job import OWN, Job, Plan
 
 
-@dataclass(frozen=True)
+@frozen
 class Freshness:
     checksums: dict[str, str]
     fingerprint: str

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from posixpath import basename
 from typing import Any
 
 from qmrifit.bids.collection import Collection
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Volume, scaled
 from qmrifit.toolkit.job import Input, Source
 from qmrifit.toolkit.matching import Candidate
@@ -17,7 +18,7 @@ from qmrifit.toolkit.session import Session
 _HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}
 
 
-@dataclass(frozen=True)
+@frozen
 class FieldMap:
     field: Source
     magnitude: Source

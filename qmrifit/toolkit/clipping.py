@@ -1,12 +1,12 @@
 """Voxels at the ceiling of the scanner's or the converter's numbers. Their true signal is unknown."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from posixpath import basename
 
 import numpy as np
 
 from qmrifit.engine import status
+from qmrifit.frozen import frozen
 from qmrifit.images.grid import Grid
 from qmrifit.images.masked import Masked
 from qmrifit.images.resample import resample
@@ -23,7 +23,7 @@ _FEWEST_VOXELS = 3
 _MANY = 0.005
 
 
-@dataclass(frozen=True)
+@frozen
 class Clipped:
     item: Input
     ceiling: int

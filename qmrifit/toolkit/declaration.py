@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from qmrifit.bids.collection import Collection
@@ -10,6 +9,7 @@ from qmrifit.bids.grouping import Naming, declare_family
 from qmrifit.engine.kernel import Kernel
 from qmrifit.engine.voxel_loop import VoxelKernel
 from qmrifit.errors import UsageError
+from qmrifit.frozen import frozen
 from qmrifit.toolkit.job import Job, Output
 from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Workspace
@@ -18,7 +18,7 @@ from qmrifit.toolkit.workspace import Workspace
 AUTO = "auto"
 
 
-@dataclass(frozen=True)
+@frozen
 class Setting:
     """Set with `--option METHOD.name=VALUE`. Its type is that of its default.
 
@@ -71,7 +71,7 @@ class Setting:
         return list(value) if isinstance(value, tuple) else value
 
 
-@dataclass(frozen=True)
+@frozen
 class Method:
     name: str
     title: str
@@ -93,7 +93,7 @@ class Method:
     limits: str = ""
 
 
-@dataclass(frozen=True)
+@frozen
 class Stage:
     """Plans the collections of one family, choosing among some methods. Stages run in the
     registry's order.

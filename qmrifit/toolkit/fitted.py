@@ -1,9 +1,9 @@
 """What a job has made, as the writers take it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Volume
 from qmrifit.notes import Notes
 from qmrifit.toolkit.job import Job
@@ -12,7 +12,7 @@ from qmrifit.toolkit.job import Job
 Content = Volume | Sequence[Volume] | str | bytes
 
 
-@dataclass(frozen=True)
+@frozen
 class Fitted:
     job: Job
     # By the keys of the job's outputs.

@@ -1,16 +1,17 @@
 """A plan as plain data: the same is printed by a dry run, run here, or sent to a cluster."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
+from qmrifit.frozen import frozen, frozen_unique
 from qmrifit.notes import Notes
 
 # The key of the output dataset in BIDS URIs.
 OWN = ""
 
 
-@dataclass(frozen=True)
+@frozen
 class Input:
     """One volume of an image file, or a table that goes with it."""
 
@@ -30,7 +31,7 @@ class Input:
         return f"bids:{self.dataset}:{self.path}"
 
 
-@dataclass(frozen=True)
+@frozen
 class Output:
     """A map. Its `key` is what the method calls it; `path` is set once all jobs are known."""
 
@@ -55,7 +56,7 @@ class Output:
     named_after: str = ""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen_unique
 class Source:
     """A map that a job needs: either ready, or the output `key` of another job.
 
@@ -76,7 +77,7 @@ class Source:
         return Input(OWN, self.job.output(self.key).path, volumes=0)
 
 
-@dataclass(frozen=True)
+@frozen
 class Cleaning:
     """What --denoise and --unring do to a job's images."""
 
@@ -87,7 +88,7 @@ class Cleaning:
     partners: tuple[Input | None, ...]
 
 
-@dataclass(frozen=True, eq=False)
+@frozen_unique
 class Job:
     method: str
     entities: Mapping[str, str]
@@ -181,7 +182,7 @@ class Job:
         }
 
 
-@dataclass(frozen=True)
+@frozen
 class Problem:
     """Why some files gave no maps."""
 
@@ -201,7 +202,7 @@ class Problem:
         }
 
 
-@dataclass(frozen=True)
+@frozen
 class ParticipantPlan:
     """The unit of work that goes to a process or a cluster. A job comes after those that it needs."""
 
@@ -215,7 +216,7 @@ class ParticipantPlan:
     expected: frozenset[str]
 
 
-@dataclass(frozen=True)
+@frozen
 class Plan:
     """What a run would fit, and what it could not."""
 

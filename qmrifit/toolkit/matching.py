@@ -1,19 +1,19 @@
 """Chooses which of a session's maps belongs to a collection."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from posixpath import basename
 from typing import Any
 
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.names import parse_name, same_label, stem
+from qmrifit.frozen import frozen
 from qmrifit.toolkit.job import Source
 
 # Every entity counts, these first.
 _MOST_TELLING = ("ses", "sample", "ce", "run", "acq", "rec", "chunk", "task", "dir")
 
 
-@dataclass(frozen=True)
+@frozen
 class Candidate:
     # The method or suffix that it comes from, and the first file behind it.
     origin: str

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qmrifit.engine import status
 from qmrifit.engine.voxels import VoxelFit, VoxelModel, evaluate, rician_variance
+from qmrifit.frozen import frozen
 from qmrifit.notes import Notes
 
 # Of a voxel's peak signal: the median residual of one image, and the RMS residual of all. Sound real scans
@@ -17,7 +17,7 @@ _LARGE_BIAS, _LARGE_SCATTER = 0.10, 0.20
 _SUSPECTS = 6
 
 
-@dataclass(frozen=True)
+@frozen
 class Axis:
     """How the report plots a voxel's signals: a label, a value for each signal, and the series of each."""
 
@@ -53,7 +53,7 @@ def pooled_noise(model: VoxelModel, signals: np.ndarray, fixed: np.ndarray) -> f
 
 
 def median_chi_squared(freedom: int) -> float:
-    """Within 0.1 %, by the asymptotic series for the gamma distribution. Importing SciPy would outlast the fit."""
+    """Within 0.1 %, by the gamma distribution's series. Importing SciPy would outlast the fit."""
     shape = freedom / 2
     if freedom == 1:
         return 0.67449**2  # The quartile of the normal distribution.

@@ -1,13 +1,13 @@
 """Runs a voxel model over a mask, a slab at a time."""
 
 from collections.abc import Sequence, Set
-from dataclasses import dataclass
 
 import numpy as np
 
 from qmrifit.engine import status
 from qmrifit.engine.dialect import WIDTH
 from qmrifit.engine.voxels import VoxelFit, VoxelModel, evaluate
+from qmrifit.frozen import frozen
 from qmrifit.images.masked import Masked, MaskIndex
 from qmrifit.images.volume import Storage, Stored, Volume
 
@@ -15,7 +15,7 @@ from qmrifit.images.volume import Storage, Stored, Volume
 _BATCH_VALUES = 1 << 19
 
 
-@dataclass(frozen=True)
+@frozen
 class Rows:
     """The volumes that a model takes, in its order."""
 

@@ -1,7 +1,6 @@
 """The images that a brain can be found in: which is a session's best, and how each is made ready."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from scipy import ndimage
 
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.images.grid import Grid
 from qmrifit.methods.brain.image import Image
 from qmrifit.toolkit.declaration import AUTO
@@ -25,7 +25,7 @@ _DARK, _FAT, _HIGHEST = 0.25, 2.0, 10.0
 _BRIGHT_AIR, _ROUGH = 0.25, 0.17
 
 
-@dataclass(frozen=True)
+@frozen
 class Anatomy:
     # A value of the setting `anatomy`.
     kind: str

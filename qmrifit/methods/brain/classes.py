@@ -1,10 +1,10 @@
 """Tells tissues apart by intensity: a mixture of Gaussians with the template's priors and a smooth gain."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
+from qmrifit.frozen import frozen
 from qmrifit.methods.brain.bias import Bias
 
 # The rows of means and SDs: three tissues, the two mixtures of neighbours, then whatever is not brain.
@@ -20,7 +20,7 @@ _OUTLIER_SDS, _WIDEST = 3.5, 0.4
 _LEAST_PRIOR = 0.02
 
 
-@dataclass(frozen=True)
+@frozen
 class Prior:
     """The chance of each tissue, and of brain at all, at some voxels."""
 
@@ -36,7 +36,7 @@ class Prior:
         return np.concatenate([rows, np.tile((1 - self.brain) / max(others, 1), (others, 1))])
 
 
-@dataclass(frozen=True)
+@frozen
 class Mixture:
     """Of intensities that are free of the gain, with white matter near 1."""
 
@@ -63,7 +63,7 @@ class Mixture:
         return self.fractions(values, self.posteriors(values, prior.rows(0)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Classes:
     mixture: Mixture
     # On the grid of the image: what to divide it by, and the fractions of CSF, GREY and WHITE.

@@ -1,11 +1,11 @@
 """The PD jobs: an amplitude freed of the receive field, as calibrated PD and as MTV."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Formula, Stored, Volume
 from qmrifit.methods.brain import PD, following
 from qmrifit.methods.brain import needs as brain_needs
@@ -37,7 +37,7 @@ _OUTPUTS = (
 _USUAL_WHITE_MTV = (0.2, 0.4)
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # Whether PDmap is a map of the leader's method, which has to be written even without tissues.
     is_promised: bool

@@ -1,11 +1,11 @@
 """The smooth fields that tissues reveal, and what follows from them: PD, MTV and UNICORT, on arrays."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
+from qmrifit.frozen import frozen
 from qmrifit.methods.brain.bias import slice_means
 from qmrifit.methods.brain.image import Image
 from qmrifit.methods.brain.polynomial import Polynomials
@@ -28,7 +28,7 @@ class TooLittleTissue(ValueError):
     """Its text says which tissue is lacking."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Fractions:
     """Of each voxel of a map's grid."""
 

@@ -3,13 +3,14 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import SimpleITK
 from scipy import ndimage
 
+from qmrifit.frozen import frozen_unique
 from qmrifit.images.grid import Grid
 from qmrifit.images.rigid import moved
 from qmrifit.images.volume import Volume, finite
@@ -29,7 +30,7 @@ def itk_threads(count: int) -> Iterator[None]:
         itk.ProcessObject.SetGlobalDefaultNumberOfThreads(before)
 
 
-@dataclass(frozen=True, eq=False)
+@frozen_unique
 class Image:
     values: np.ndarray
     affine: np.ndarray

@@ -1,9 +1,10 @@
 """Smooth fields as polynomials in a grid's voxel indices, fitted by weighted least squares."""
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
+
+from qmrifit.frozen import frozen
 
 
 def _powers(positions: np.ndarray, order: int) -> np.ndarray:
@@ -27,7 +28,7 @@ def _solve(matrix: np.ndarray, sums: np.ndarray) -> np.ndarray:
     return rows[:, -1]
 
 
-@dataclass(frozen=True)
+@frozen
 class Polynomials:
     """Those of a total `order` over a grid of `shape`, whose axes run from -1 to 1."""
 

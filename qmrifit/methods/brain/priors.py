@@ -1,11 +1,11 @@
 """The template that comes with the extra, at the 2 mm at which brains are found."""
 
-from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 from scipy import ndimage
 
+from qmrifit.frozen import frozen
 from qmrifit.images.nifti import read_image
 from qmrifit.methods.brain.image import Image, box_around
 from qmrifit.methods.brain.templates import bundled_file
@@ -15,7 +15,7 @@ VOXEL_MM = 2.0
 MARGIN_MM = 12.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Priors:
     """All on one grid, and from 0 to 1. `t1` is 0 outside the brain."""
 

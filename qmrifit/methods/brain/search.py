@@ -5,11 +5,11 @@ The template has no skull, so it is compared within its brain and a dark rim, wh
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
 
+from qmrifit.frozen import frozen
 from qmrifit.images.grid import Grid
 from qmrifit.images.rigid import moved, rigid
 from qmrifit.methods.brain.image import Image, box_around, corners
@@ -32,7 +32,7 @@ _LEAST_OVERLAP = 0.6
 _COARSE, _FINE = (5.0, 8.0, 25), (2.5, 4.0, 15)
 
 
-@dataclass(frozen=True)
+@frozen
 class Match:
     # Takes a world point of the template to the head.
     matrix: np.ndarray

@@ -1,10 +1,9 @@
 """From a head to its brain: align the template, classify, warp the template, classify again."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import ndimage
 
+from qmrifit.frozen import frozen
 from qmrifit.images.rigid import moved
 from qmrifit.methods.brain.bias import Bias
 from qmrifit.methods.brain.classes import CSF, GREY, WHITE, Classes, Prior, classify
@@ -40,7 +39,7 @@ class NoBrain(Exception):
     """Its text says why an image shows no whole human brain."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Tissues:
     """Arrays on the anatomy's grid. Within the mask the three fractions add up to 1."""
 
@@ -50,7 +49,7 @@ class Tissues:
     csf: np.ndarray
 
 
-@dataclass(frozen=True)
+@frozen
 class Alignment:
     warp: Warp
     # The brain alone at 2 mm, free of bias and with the template's contrast, where it lies in the head.

@@ -1,7 +1,7 @@
 """The Brain job: a session's brain mask and tissues, and its transforms to and from the templates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from posixpath import basename, dirname
 from typing import Any
@@ -12,6 +12,7 @@ from scipy import ndimage
 from qmrifit.bids.collection import Collection
 from qmrifit.derivatives.layout import scratch_folder
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Stored, finite
 from qmrifit.methods.brain import needs as brain_needs
 from qmrifit.methods.brain.anatomies import choose_anatomy, read_anatomy, too_small
@@ -50,7 +51,7 @@ _OUTPUTS = (
 _FULL_COVERAGE = 0.97
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     anatomy: str
     templates: tuple[Template, ...]

@@ -1,12 +1,13 @@
 """The Template jobs: the maps of one job, in one template's space."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qmrifit.frozen import frozen
 from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Stored, Volume
 from qmrifit.methods.brain import following
@@ -24,7 +25,7 @@ _SMOOTHED = {"GM": "grey matter", "WM": "white matter"}
 _DIRECTIONAL = ("colFA",)
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     space: Space
     # Whether the maps come from other images than the anatomy, without having been registered to it.

@@ -3,13 +3,13 @@
 import hashlib
 import os
 import re
-from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
 from qmrifit.bids.names import IMAGE_EXTENSIONS, Name, parse_name
 from qmrifit.errors import UsageError
+from qmrifit.frozen import frozen
 
 DEFAULT_SPACE = "MNI152NLin2009aSym"
 # What fMRIPrep calls the participant's own spaces.
@@ -17,7 +17,7 @@ _OWN_SPACES = ("T1w", "anat", "func", "run", "native", "fsnative")
 _LARGEST_VOXEL_MM = 8
 
 
-@dataclass(frozen=True)
+@frozen
 class Template:
     """What a head is aligned with. The default space's files are found where the job runs."""
 
@@ -29,7 +29,7 @@ class Template:
     checksum: str = ""
 
 
-@dataclass(frozen=True)
+@frozen
 class Space:
     """What --output-spaces names."""
 

@@ -1,11 +1,11 @@
 """The UNICORT jobs: where no B1+ map was acquired, one is estimated from how R1 varies within tissues."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from qmrifit.bids.fields import as_number
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Formula, Stored
 from qmrifit.methods.brain import following
 from qmrifit.methods.brain import needs as brain_needs
@@ -31,7 +31,7 @@ _OUTPUTS = (
 _HIGH_FIELD_TESLA = 5.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     history: str
 

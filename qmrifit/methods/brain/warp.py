@@ -1,13 +1,13 @@
 """The mapping between a template and a head: found by demons, and kept as ITK's transforms."""
 
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen_unique
 from qmrifit.images.grid import Grid
 from qmrifit.images.rigid import moved
 from qmrifit.methods.brain.image import Image, itk
@@ -22,7 +22,7 @@ _TAPER_VOXELS = 4
 _INVERSION_STEPS = 10
 
 
-@dataclass(frozen=True, eq=False)
+@frozen_unique
 class Warp:
     """A template's point goes through `field` and then `affine` to its place in the head."""
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,10 @@ import numpy as np
 from qmrifit.bids import clues, units
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.fields import as_number, as_text, typed
+from qmrifit.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Block:
     # From the preparation to the centre of k-space.
     inversion_time: float
@@ -21,7 +21,7 @@ class Block:
     tr: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Timing:
     # The time between preparations.
     cycle: float

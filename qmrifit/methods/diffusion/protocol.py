@@ -1,17 +1,17 @@
 """What planning tells a diffusion fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
 
 from qmrifit.bids.gradients import B_UNIT, b_values, is_linear
+from qmrifit.frozen import frozen
 from qmrifit.methods.diffusion import encoding_tables
 from qmrifit.methods.diffusion.series import DiffusionSeries
 
 
-@dataclass(frozen=True)
+@frozen
 class Table:
     """The encoding file of one series."""
 
@@ -21,7 +21,7 @@ class Table:
     measured: Sequence[int]
 
 
-@dataclass(frozen=True)
+@frozen
 class DiffusionProtocol:
     # In s/m², by slice and measured volume; with one slice if all are alike.
     btensors: Sequence[Sequence[Sequence[Sequence[float]]]]

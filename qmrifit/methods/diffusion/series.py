@@ -1,7 +1,7 @@
 """Chooses the image that a diffusion fit reads, raw or preprocessed, and the encoding that goes with it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from qmrifit.bids.denc import read_denc
 from qmrifit.bids.gradients import B_ZERO, Encoding, b_values, is_linear, nearest, read_bvals, read_gradients
 from qmrifit.bids.names import same_label
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.notes import Notes
 from qmrifit.toolkit.job import Input
 from qmrifit.toolkit.series import pair_parts
@@ -24,7 +25,7 @@ _OF_DERIVATIVES = ("desc", "space", "res", "part")
 _JOINED = ("acq", "rec", "dir", "run")
 
 
-@dataclass(frozen=True)
+@frozen
 class DiffusionSeries:
     collection: Collection
     inputs: list[Input]

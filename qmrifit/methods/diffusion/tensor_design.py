@@ -4,12 +4,13 @@ Tensors are in s/m², of shape (slices, volumes, 3, 3), with one slice if all sl
 is that of the cumulant expansion: 1 is DTI and 2 is QTI.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from qmrifit.bids.gradients import B_UNIT, B_ZERO, b_values, is_linear
 from qmrifit.engine.voxels import VoxelModel
+from qmrifit.frozen import frozen
 from qmrifit.methods.diffusion.tensor_kernel import TENSOR, Protocol
 from qmrifit.notes import Notes
 
@@ -29,7 +30,7 @@ MOST_GAIN = 50.0
 _MOST_GAIN_OF_SUBSET = 10.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Design:
     basis: np.ndarray
     ranks: np.ndarray

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.grouping import Naming
+from qmrifit.frozen import frozen
 from qmrifit.images.unwrapping import unwrap_volume
 from qmrifit.images.volume import Constant, Formula, Volume, finite
 from qmrifit.methods.fields.phase_slope_kernel import PHASE_SLOPE, model
@@ -43,7 +44,7 @@ _BIPOLAR_RADIANS = 0.4
 _NONLINEAR_RADIANS = 0.1
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     echo_times: list[float]
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from posixpath import basename
 
 from qmrifit.bids import clues
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Formula
 from qmrifit.methods.common import transmit
 from qmrifit.methods.common.ratio_kernel import RATIO, scale_model
@@ -28,7 +29,7 @@ def model(method: str, flip: float) -> VoxelModel:
     return scale_model("TB1map", offset=-zero * gain, gain=gain)
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # The nominal angle of the preparation pulse, in radians.
     flip: float

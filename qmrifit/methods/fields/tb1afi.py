@@ -1,10 +1,10 @@
 """TB1AFI: B1+ from a steady state with two interleaved repetition times."""
 
 import math
-from dataclasses import dataclass
 
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.grouping import Naming
+from qmrifit.frozen import frozen
 from qmrifit.methods.common import transmit
 from qmrifit.methods.fields.afi_kernel import AFI, model
 from qmrifit.toolkit.declaration import Method, Stage
@@ -14,7 +14,7 @@ from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # In radians.
     flip: float

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.fields import as_number
 from qmrifit.bids.grouping import Naming
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Formula
 from qmrifit.methods.common import transmit
 from qmrifit.methods.fields.dam_kernel import DAM, largest_b1, model
@@ -20,7 +20,7 @@ from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # In radians, rising.
     flips: Sequence[float]

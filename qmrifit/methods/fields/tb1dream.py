@@ -4,7 +4,7 @@ FID ~ cos²(a),   STE ~ sin²(a) / 2,   so   a = atan(sqrt(2 STE / FID))
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from qmrifit.bids import clues
 from qmrifit.bids.collection import Collection, Member
@@ -22,6 +22,7 @@ from qmrifit.engine.dialect import (
 from qmrifit.engine.status import FITTED, NO_SIGNAL
 from qmrifit.engine.voxel_loop import VoxelKernel
 from qmrifit.engine.voxels import VoxelModel
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Formula
 from qmrifit.methods.common import transmit
 from qmrifit.methods.fields import tb1_vendor
@@ -38,7 +39,7 @@ _CURE = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Preparation:
     flip: float
     # Whether the input is the scanner's map in tenths of a degree, and not the raw pair.

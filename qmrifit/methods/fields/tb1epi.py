@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from qmrifit.bids.fields import as_number
 from qmrifit.bids.grouping import Naming
 from qmrifit.bids.names import label_order
 from qmrifit.engine import status
+from qmrifit.frozen import frozen
 from qmrifit.images.unwarp import extended_field, shift_along
 from qmrifit.images.volume import Formula, Stored, Volume, finite
 from qmrifit.methods.common import transmit
@@ -26,13 +26,13 @@ from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
 
 
-@dataclass(frozen=True)
+@frozen
 class Unwarping:
     axis: int
     voxels_per_hz: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # In radians, rising. Each has a spin echo and a stimulated echo.
     flips: Sequence[float]

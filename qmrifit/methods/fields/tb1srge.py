@@ -1,7 +1,7 @@
 """TB1SRGE: B1+ by SA2RAGE, iterated with the T1 of the session's MP2RAGE."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel, evaluate
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Constant, Formula, Volume
 from qmrifit.methods.common import transmit, two_block
 from qmrifit.methods.common.b1_correction import voltage_ratio
@@ -41,7 +42,7 @@ def model(timing: two_block.Timing) -> VoxelModel:
     return ratio_model(signals, t1, log_percent, "TB1map")
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     timing: two_block.Timing
     # That of the MP2RAGE which gives T1, if there is one.

@@ -4,7 +4,6 @@ ihMTR = 200 (S_single - S_dual) / S_nosat,   S_single = (S_singlepos + S_singlen
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.grouping import Naming
@@ -22,6 +21,7 @@ from qmrifit.engine.dialect import (
 from qmrifit.engine.status import AT_BOUND, FITTED, NO_SIGNAL
 from qmrifit.engine.voxel_loop import VoxelKernel
 from qmrifit.engine.voxels import VoxelModel
+from qmrifit.frozen import frozen
 from qmrifit.methods.mt.mtr import protocol_difference, warn_if_swapped
 from qmrifit.toolkit.declaration import NOISE, Method, Stage
 from qmrifit.toolkit.job import Job, Output
@@ -37,7 +37,7 @@ _OUTPUTS = [
 ]
 
 
-@dataclass(frozen=True)
+@frozen
 class Saturations:
     # That of each image, in the order of ROLES. Repeats are averaged.
     roles: Sequence[str]

@@ -18,12 +18,13 @@ list the fields that each method needs and the maps it writes.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.grouping import Naming
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Constant, Volume, scaled
 from qmrifit.methods.common.b1_correction import transmit_ratio
 from qmrifit.methods.mt import proton_density
@@ -49,7 +50,7 @@ from qmrifit.toolkit.workspace import Maps, Workspace
 CONTRASTS = ("PDw", "T1w", "MTw")
 
 
-@dataclass(frozen=True)
+@frozen
 class Contrast:
     # PDw, T1w or MTw, which is also the role of its images.
     name: str
@@ -60,7 +61,7 @@ class Contrast:
     echo_times: Sequence[float]
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # Those that were acquired, in the order of CONTRASTS.
     contrasts: Sequence[Contrast]

@@ -8,13 +8,14 @@ recovery, and Wf and Wb the rates at which the pulses, spread evenly over the TR
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.fields import as_number
 from qmrifit.bids.grouping import Naming
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Constant, Formula, Volume, finite
 from qmrifit.methods.common.b1_correction import transmit_ratio
 from qmrifit.methods.common.t1_choice import T1_FROM, choose_t1, read_t1
@@ -40,7 +41,7 @@ _OUTPUTS = [
 ]
 
 
-@dataclass(frozen=True)
+@frozen
 class Saturation:
     """The pulses of the mt-on images."""
 

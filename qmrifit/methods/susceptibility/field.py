@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from qmrifit.engine.threads import Threads
 from qmrifit.engine.voxels import evaluate
+from qmrifit.frozen import frozen
 from qmrifit.images.unwrapping import unwrap_volume
 from qmrifit.images.volume import Volume
 from qmrifit.methods.fields import b0
@@ -18,7 +18,7 @@ from qmrifit.notes import Notes
 _BATCH_VOXELS = 1 << 15
 
 
-@dataclass(frozen=True)
+@frozen
 class Echoes:
     """One scan, by rising echo time (s). The phases are in radians."""
 
@@ -27,7 +27,7 @@ class Echoes:
     times: Sequence[float]
 
 
-@dataclass(frozen=True)
+@frozen
 class Field:
     """Arrays in the shape of the box."""
 
@@ -38,7 +38,7 @@ class Field:
     decay: np.ndarray
 
 
-@dataclass(frozen=True)
+@frozen
 class _TrainFit:
     """One value for each voxel of the mask, as in `Field`."""
 

@@ -5,11 +5,11 @@ variable of its own, so that each pass is one division in k-space and one soft t
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from qmrifit.frozen import frozen
 from qmrifit.methods.susceptibility.fourier import FourierBox
 from qmrifit.methods.susceptibility.shrink_kernel import SHRINK, Axis, Shrinking
 
@@ -21,7 +21,7 @@ _TOLERANCE = 1e-3
 MOST_PASSES = 250
 
 
-@dataclass(frozen=True)
+@frozen
 class Inversion:
     susceptibility: np.ndarray
     passes: int

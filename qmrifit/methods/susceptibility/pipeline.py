@@ -1,11 +1,11 @@
 """The steps from echoes to susceptibility, in the order of the 2024 consensus."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from qmrifit.engine.threads import Threads
+from qmrifit.frozen import frozen
 from qmrifit.methods.susceptibility import checks, masking
 from qmrifit.methods.susceptibility.background import remove_background
 from qmrifit.methods.susceptibility.box import Box, bounds
@@ -25,7 +25,7 @@ class Unmappable(ValueError):
     """The images leave nothing to invert."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Parameters:
     # The protons' frequency in MHz, which is Hz for each ppm.
     megahertz: float
@@ -37,7 +37,7 @@ class Parameters:
     regularisation: float
 
 
-@dataclass(frozen=True)
+@frozen
 class Susceptibility:
     """In the shape of the grid. The mean over the mask is 0."""
 

@@ -1,6 +1,6 @@
 """QSM: magnetic susceptibility from the phase of multi-echo gradient echoes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.dataset import RAW
 from qmrifit.engine import status
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.images.nifti import holds_complex
 from qmrifit.images.volume import Stored
 from qmrifit.methods.brain import needs as brain_needs
@@ -44,7 +45,7 @@ _OUTPUTS = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # For each scan, by the role of its inputs.
     echo_times: dict[str, list[float]]

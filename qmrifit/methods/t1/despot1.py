@@ -9,7 +9,6 @@ With one echo, the last factor is part of M0.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.fields import as_boolean
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import evaluate
+from qmrifit.frozen import frozen
 from qmrifit.methods.common.b1_correction import transmit_ratio
 from qmrifit.methods.common.vfa import spoiled_series
 from qmrifit.methods.t1 import spoiling
@@ -30,7 +30,7 @@ from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # For each scan: its flip angle in radians, its TR and its number of echoes.
     flips: Sequence[float]

@@ -10,7 +10,7 @@ All are fitted together; then B1 is smoothed, and DESPOT1 is fitted with it.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from qmrifit.bids.collection import Collection, Member, listed
 from qmrifit.bids.consistency import differences
 from qmrifit.bids.fields import as_number
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import scaled
 from qmrifit.methods.common import transmit
 from qmrifit.methods.common.vfa import follows_inversion, prepared_series
@@ -37,7 +38,7 @@ NAME = "DESPOT1-HIFI"
 _SLACK = 0.02
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # The plain images come first.
     plain: despot1.Protocol

@@ -1,16 +1,16 @@
 """Reads the timing of DESPOT1-HIFI's inversion-prepared images."""
 
 import math
-from dataclasses import dataclass
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, Member
 from qmrifit.bids.fields import as_number, typed
+from qmrifit.frozen import frozen
 
 _CYCLE, _TR = "RepetitionTimePreparation", "RepetitionTimeExcitation"
 
 
-@dataclass(frozen=True)
+@frozen
 class Prepared:
     """An inversion, a wait, a block of spoiled pulses and a rest, over and over."""
 

@@ -6,7 +6,6 @@ a and b are free, so an imperfect inversion and a finite TR do no harm. Magnitud
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from qmrifit.bids.consistency import without_odd_images
 from qmrifit.bids.fields import as_boolean, as_number
 from qmrifit.bids.grouping import Naming
 from qmrifit.engine.voxels import VoxelModel, evaluate
+from qmrifit.frozen import frozen
 from qmrifit.images.volume import Formula
 from qmrifit.methods.t1.inversion_kernel import INVERSION, model
 from qmrifit.toolkit.declaration import NOISE, Method, Setting, Stage, anatomical
@@ -29,7 +29,7 @@ from qmrifit.toolkit.workspace import Maps, Workspace
 MAY_VARY = ("InversionTime", "RepetitionTime", "RepetitionTimePreparation")
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # In rising order.
     inversion_times: Sequence[float]

@@ -1,12 +1,12 @@
 """Brings the forms that MP2RAGE data come in to one: two magnitudes and the phase between them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.images.phase import value_range
 from qmrifit.images.unwrapping import unwrap_volume
 from qmrifit.images.volume import Formula, Volume, scaled
@@ -14,7 +14,7 @@ from qmrifit.methods.common.two_block import Timing
 from qmrifit.toolkit.workspace import Workspace
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     timing: Timing
     # Those of the second block, and the one of the first; 0 if the second has one echo.
@@ -26,7 +26,7 @@ class Protocol:
     unit1_range: Sequence[float]
 
 
-@dataclass(frozen=True)
+@frozen
 class Blocks:
     # The magnitudes, and the phase of the first less that of the second.
     first: Volume

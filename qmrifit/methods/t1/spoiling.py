@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from qmrifit.bids.collection import Collection
+from qmrifit.frozen import frozen
 from qmrifit.toolkit.declaration import AUTO, Setting
 from qmrifit.toolkit.workspace import Workspace
 
@@ -27,7 +28,7 @@ _USUAL_SPOILER = (26e-3, 3.3876e-3)
 _ORDERS = 40
 
 
-@dataclass(frozen=True)
+@frozen
 class Spoiling:
     """What is simulated."""
 

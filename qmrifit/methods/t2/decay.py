@@ -1,12 +1,12 @@
 """MEGRE and T1rho: one exponential decay."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection
 from qmrifit.bids.grouping import Naming
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.methods.common.decay_kernel import DECAY, model
 from qmrifit.methods.fields import b0
 from qmrifit.toolkit.declaration import NOISE, RICIAN, Method, Setting, Stage, anatomical
@@ -17,14 +17,14 @@ from qmrifit.toolkit.session import Session
 from qmrifit.toolkit.workspace import Maps, Workspace
 
 
-@dataclass(frozen=True)
+@frozen
 class MegreProtocol:
     echo_times: Sequence[float]
     # Whether a field map is made too.
     with_phase: bool
 
 
-@dataclass(frozen=True)
+@frozen
 class T1rhoProtocol:
     spin_lock_times: Sequence[float]
 

@@ -10,11 +10,12 @@ With several, the off-resonance is fitted too (ssfp_kernel.py has that equation)
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from qmrifit.bids.collection import Collection, listed
+from qmrifit.frozen import frozen
 from qmrifit.methods.common.b1_correction import transmit_ratio
 from qmrifit.methods.common.t1_choice import T1_FROM, choose_t1, read_t1
 from qmrifit.methods.common.vfa import balanced_series
@@ -42,7 +43,7 @@ def ambiguity(flips: Sequence[float], increments: Sequence[float]) -> str:
     return ""
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     # For each image; the angles are in radians.
     flips: Sequence[float]

@@ -1,12 +1,12 @@
 """MESE: T2 from spin echoes, with their stimulated echoes modelled where they form a train."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.bids.grouping import Naming
+from qmrifit.frozen import frozen
 from qmrifit.methods.t2 import decay
 from qmrifit.methods.t2.cpmg import EchoTrain, echo_numbers
 from qmrifit.methods.t2.echo_train_kernel import ECHO_TRAIN, epg_model
@@ -37,7 +37,7 @@ def fixed_t1(settings: Mapping[str, Any]) -> float:
     return 0.0 if settings["t1"] == AUTO else settings["t1"]
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     echo_times: Sequence[float]
     # None for an exponential fit.

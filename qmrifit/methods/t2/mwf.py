@@ -1,7 +1,6 @@
 """MWF: the myelin water fraction of a regularised T2 spectrum."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from qmrifit.bids import units
 from qmrifit.bids.collection import Collection, listed
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.errors import CollectionError
+from qmrifit.frozen import frozen
 from qmrifit.methods.t2.cpmg import EchoTrain, echo_numbers
 from qmrifit.methods.t2.decay import sorted_times
 from qmrifit.methods.t2.epg_kernel import EPG
@@ -37,7 +37,7 @@ def model(spacing: float, numbers: Sequence[int], settings: Mapping[str, Any]) -
     )
 
 
-@dataclass(frozen=True)
+@frozen
 class Protocol:
     echo_times: Sequence[float]
     train: EchoTrain
