@@ -51,14 +51,20 @@ class Packed:
     """A declaration's values as machine code reads them, and the arrays that those point into."""
 
     words: np.ndarray
+    address: int
     kept: list[Any]
-
-    @property
-    def address(self) -> int:
-        return self.words.ctypes.data
 
 
 def pack(declaration: type, values: Any, width: int) -> Packed:
+    # Tables and cells that were placed once are packed once.
+    if isinstance(values, SimpleNamespace):
+        return vars(values).get("_packed") or vars(values).setdefault(
+            "_packed", _pack(declaration, values, width)
+        )
+    return _pack(declaration, values, width)
+
+
+def _pack(declaration: type, values: Any, width: int) -> Packed:
     words: list[int] = []
     kept: list[Any] = []
     for name, field in fields(declaration).items():
@@ -75,7 +81,8 @@ def pack(declaration: type, values: Any, width: int) -> Packed:
         else:
             kept.append(inner := pack(kind, value, width))
             words += [inner.address, 0]
-    return Packed(np.array(words, np.int64), kept)
+    array = np.array(words, np.int64)
+    return Packed(array, array.ctypes.data, kept)
 
 
 def item_type(kind: Holds, width: int) -> str:

@@ -1,9 +1,12 @@
 """This CPU as a target of LLVM, and checking and loading object code."""
 
+import os
 import struct
-from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from typing import Any
+
+from qmrifit.engine import elf
 
 ENTRY_SYMBOL = "qmrifit_entry"
 C_LIBRARY = {
@@ -17,7 +20,8 @@ X86_LEVELS = {
     "x86-64-v3": ("avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe"),
     "x86-64-v4": ("avx512bw", "avx512cd", "avx512dq", "avx512f", "avx512vl"),
 }
-_ELF = b"\x7fELF"
+# Where Linux has other names for them than LLVM.
+_LINUX_NAMES = {"lahf_lm": "sahf", "sse4_2": "sse4.2", "bmi1": "bmi", "abm": "lzcnt"}
 # Mach-O, and COFF for x86-64 and ARM.
 _OTHER_FORMATS = (b"\xcf\xfa\xed\xfe", b"\x64\x86", b"\x64\xaa")
 
@@ -29,6 +33,15 @@ def _host_features() -> Any:
         return llvm.get_host_cpu_features()
     except RuntimeError:
         return llvm.FeatureMap()
+
+
+def _linux_features() -> dict[str, bool]:
+    """Those of an x86-64 CPU under Linux, found without importing LLVM; else none."""
+    with suppress(OSError), open("/proc/cpuinfo", encoding="ascii", errors="replace") as lines:
+        if os.uname().machine == "x86_64":
+            flags = next((line.split()[2:] for line in lines if line.startswith("flags")), [])
+            return {_LINUX_NAMES.get(flag, flag): True for flag in flags}
+    return {}
 
 
 def level_of(features: Any) -> str:
@@ -44,6 +57,8 @@ def level_of(features: Any) -> str:
 @cache
 def host_level() -> str:
     """What to compile for: a level of x86-64, or on other processors this very model."""
+    if features := _linux_features():
+        return level_of(features)
     import llvmlite.binding as llvm
 
     if llvm.get_process_triple().startswith("x86_64"):
@@ -69,10 +84,10 @@ def is_loadable(code: bytes) -> bool:
 
     LLVM ends the process on anything else.
     """
-    if not code.startswith(_ELF):
+    if not code.startswith(elf.MAGIC):
         return code.startswith(_OTHER_FORMATS) and ENTRY_SYMBOL.encode() in code
     try:
-        defined = dict(_elf_symbols(code))
+        defined = {symbol.name: symbol.section != 0 for symbol in elf.symbols(code)}
     except (struct.error, IndexError, ValueError):
         return False
     return defined.get(ENTRY_SYMBOL, False) and all(
@@ -80,21 +95,10 @@ def is_loadable(code: bytes) -> bool:
     )
 
 
-def _elf_symbols(code: bytes) -> Iterator[tuple[str, bool]]:
-    """Each symbol of a 64-bit ELF object, and whether the object defines it."""
-    table_start, count = struct.unpack_from("=40xQ12xH", code)
-    sections = [struct.unpack_from("=4xI16xQQI20x", code, table_start + 64 * i) for i in range(count)]
-    symbol_table = 2
-    for kind, start, size, names_section in sections:
-        if kind == symbol_table:
-            _, names_start, _, _ = sections[names_section]
-            for name, section in struct.iter_unpack("=I2xH16x", code[start : start + size]):
-                first = names_start + name
-                yield code[first : code.index(b"\0", first)].decode(), section != 0
-
-
 def link(code: bytes) -> tuple[int, Any]:
     """The address of the entry point, and the object that owns its memory."""
+    if loaded := elf.load(code, ENTRY_SYMBOL):
+        return loaded
     import llvmlite.binding as llvm
 
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(host_level()))

@@ -1,5 +1,6 @@
 """The Python side of the voxel loop."""
 
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field
 from functools import cache, cached_property
@@ -65,6 +66,17 @@ class VoxelModel:
     @cached_property
     def tables(self) -> SimpleNamespace:
         return as_declared(self.kernel.protocol, self.protocol)
+
+    @cached_property
+    def _rooms(self) -> dict[tuple[int, int, int], tuple[np.ndarray, dict[str, Any]]]:
+        return {}
+
+    def cells(self, signals: int, width: int) -> dict[str, Any]:
+        """The calling thread's room for one block of voxels, all 0."""
+        key = (threading.get_ident(), signals, width)
+        memory, placed = self._rooms.get(key) or self._rooms.setdefault(key, _make_room(self, signals, width))
+        memory.fill(0)
+        return placed
 
     @cached_property
     def outputs(self) -> tuple[str, ...]:
@@ -145,7 +157,7 @@ def evaluate(
         n, count = signals.shape
         if not isinstance(known, np.ndarray):
             known = np.array([np.broadcast_to(row, count) for row in model.known_rows(known or {})])
-        n_known, n_out = count_cells(model.kernel.known, model.sizes), len(model.outputs)
+        n_known, n_out = len(model.is_signed), len(model.outputs)
         padded = -(-count // WIDTH) * WIDTH
         has_floor = noise > 0 and not model.signed
         batch = Batch(
@@ -166,7 +178,7 @@ def evaluate(
             normalised=model.kernel.normalised,
         )
     kernel = model.kernel.variant(errors)
-    kernel(Call(batch=batch, protocol=model.tables, **_cells(model, n, n_known, kernel.width)))
+    kernel(Call(batch=batch, protocol=model.tables, **model.cells(n, kernel.width)))
     result = VoxelFit(
         signals,
         model.outputs,
@@ -192,9 +204,10 @@ def _padded(rows: Any, height: int, count: int, padded: int) -> np.ndarray:
     return result
 
 
-def _cells(model: VoxelModel, signals: int, known: int, width: int) -> dict[str, Any]:
-    """Room for one block of voxels, in one piece that shares no cache line with another thread's."""
+def _make_room(model: VoxelModel, signals: int, width: int) -> tuple[np.ndarray, dict[str, Any]]:
+    """In one piece that shares no cache line with another thread's."""
     kernel, outputs = model.kernel, len(model.outputs)
+    known = count_cells(kernel.known, model.sizes)
     sizes = {"signals": signals, **model.sizes}
     parameters = sizes["parameters"] = count_cells(kernel.parameters, sizes)
     sizes |= {
@@ -214,4 +227,4 @@ def _cells(model: VoxelModel, signals: int, known: int, width: int) -> dict[str,
     memory, placed = room[start : start + size].view(dtype).reshape(-1, width), {}
     for (role, declaration), count in zip(roles.items(), counts):
         placed[role], memory = place_cells(declaration, sizes, memory[:count]), memory[count:]
-    return placed
+    return room, placed

@@ -109,6 +109,8 @@ def _read(file: BinaryIO, storage: Storage) -> list[Stored]:
     file.seek(0)
     stream = gzip.GzipFile(fileobj=file) if compressed else file
     stream.seek(start)
+    # A GzipFile would inflate into a piece of its own, and copy that. The reader inside it does not.
+    stream = getattr(whole := stream, "_buffer", stream)
     buffer = storage.allocate(count, dtype)
     step = _CHUNK_BYTES // dtype.itemsize
     for first in range(0, count, step):
@@ -118,7 +120,7 @@ def _read(file: BinaryIO, storage: Storage) -> list[Stored]:
             raise _Invalid(f"truncated: its header claims {needed:,} bytes, more than the file holds")
         if buffer.memory is None:
             buffer.put(first, chunk)
-    stream.read(_CHUNK_BYTES)  # The checksum is verified at the end of the stream.
+    whole.read(_CHUNK_BYTES)  # The checksum is verified at the end of the stream.
 
     slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
     if slope == 0 or not math.isfinite(slope):

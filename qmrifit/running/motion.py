@@ -13,17 +13,22 @@ from qmrifit.toolkit.scans import anatomy, other_scans
 from qmrifit.toolkit.workspace import Workspace
 
 
-def check_motion(workspace: Workspace[Any]) -> None:
-    """Warns of scans that have moved, and notes those of which that cannot be told."""
+def measure_motion(workspace: Workspace[Any]) -> list[tuple[Input, Finding]]:
+    """It only reads the images, so it may run beside the fit."""
     job = workspace.job
     scans = [images[0] for scan in other_scans(job) if (images := anatomy(job, scan))]
     if not scans or not anatomy(job):
+        return []
+    judge = Judge(_magnitude(workspace, anatomy(job)[0]))
+    return [(item, judge.compare(_magnitude(workspace, item))) for item in scans]
+
+
+def note_motion(workspace: Workspace[Any], findings: list[tuple[Input, Finding]]) -> None:
+    """Warns of scans that have moved, and notes those of which that cannot be told."""
+    if not findings:
         return
-    reference = anatomy(job)[0]
-    judge, target = Judge(_magnitude(workspace, reference)), _name(reference)
-    findings = list(
-        zip(scans, workspace.threads.each(lambda item: judge.compare(_magnitude(workspace, item)), scans))
-    )
+    reference = anatomy(workspace.job)[0]
+    target = _name(reference)
     moved = [
         (item, found.slide) for item, found in findings if found.verdict is Verdict.MOVED and found.slide
     ]

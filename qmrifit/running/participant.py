@@ -4,6 +4,7 @@ import errno
 import logging
 import traceback
 from collections.abc import Callable
+from concurrent.futures import wait
 from pathlib import Path
 
 from qmrifit.atomic import locked
@@ -21,7 +22,7 @@ from qmrifit.report.methods_text import write_methods_text
 from qmrifit.running.compiling import order_kernels
 from qmrifit.running.freshness import Freshness, examine, may_be_current, with_available_needs
 from qmrifit.running.journal import Journal
-from qmrifit.running.motion import check_motion
+from qmrifit.running.motion import measure_motion, note_motion
 from qmrifit.toolkit.inputs import Inputs
 from qmrifit.toolkit.job import OWN, Job, ParticipantPlan, Problem
 from qmrifit.toolkit.read_ahead import ReadAhead
@@ -229,9 +230,12 @@ class _Runner:
 
                 transforms = align(workspace)
             method = METHODS[job.method]
-            maps = method.fit(workspace)
-            if not self.options.register:
-                check_motion(workspace)
+            motion = self.threads.aside(lambda: [] if self.options.register else measure_motion(workspace))
+            try:
+                maps = method.fit(workspace)
+            finally:
+                wait([motion])  # It reads from the storage.
+            note_motion(workspace, motion.result())
             fitted = workspace.result({**maps, **noise, **transforms})
             advance(0.0)  # A run that was cancelled meanwhile stops here, before it writes.
             found = examined.result()

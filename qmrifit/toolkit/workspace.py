@@ -21,7 +21,7 @@ from qmrifit.toolkit.slab_fit import Rows, SlabFit, gather
 
 Maps = dict[str, Volume]
 Protocol = TypeVar("Protocol")
-_SAMPLE_VOXELS = 8000
+_SAMPLE_VOXELS, _JUDGED_VOXELS = 8000, 2000
 # As a share of the bright tissue.
 _DIMMEST_SAMPLED = 0.1
 
@@ -193,9 +193,13 @@ class Workspace(Generic[Protocol]):
     ) -> float | None:
         """Fit the sample, to judge the fit and estimate the noise if there are `uses` for it."""
         values, known = self.sample(signals), self.sample(fixed)
-        trial = evaluate(model, values, known, residuals=True, curves=True)
+        # Judging takes fewer voxels than measuring the noise does.
+        judged = np.s_[:, :: max(1, values.shape[1] // _JUDGED_VOXELS)]
+        trial = evaluate(model, values[judged], known[judged], residuals=True, curves=True)
         check_statuses(trial, self.notes)
-        check_residuals(model, trial, known, lambda row: self.inputs.name_of(signals[row]), self.notes)
+        check_residuals(
+            model, trial, known[judged], lambda row: self.inputs.name_of(signals[row]), self.notes
+        )
         self.quality |= describe_fit(trial, axis, model.parameters)
         if not uses:
             return None

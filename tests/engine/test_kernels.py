@@ -11,7 +11,7 @@ import pytest
 from helpers import command, digest, find, fit, load
 from scipy.optimize import least_squares
 
-from qmrifit.engine import machine
+from qmrifit.engine import elf, machine
 from qmrifit.engine.builders import CompileError
 from qmrifit.engine.dialect import Amplitude, Cells, Doubles, Lanes, Nothing, Rows, declared, jit
 from qmrifit.engine.kernel import Kernel
@@ -181,9 +181,7 @@ def test_lanes_become_vector_instructions_with_no_call_to_exp():
         "for level in ('x86-64-v2', 'x86-64-v3', 'x86-64-v4'):\n"
         "    print(target_machine(level).emit_assembly(optimised_module(DECAY.fit, level)), end='@@')"
     )
-    done = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ | {"NUMBA_OPT": "0"}
-    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     v2, v3, v4, _ = done.stdout.split("@@")
     assert (v2.count("mulps") > 100, "ymm" in v2) == (True, False)
     assert (v3.count("ymm") > 500, "vfmadd213ps" in v3, "zmm" in v3) == (True, True, False)
@@ -197,6 +195,22 @@ def test_the_level_is_the_highest_whose_features_are_all_there():
         machine.level_of(features | {lacking: False}) for lacking in ("sse4.2", "fma", "avx512vl", "none")
     ]
     assert levels == ["x86-64", "x86-64-v2", "x86-64-v3", "x86-64-v4"]
+
+
+@pytest.mark.skipif(
+    not machine.host_level().startswith("x86") or sys.platform != "linux", reason="x86-64 Linux"
+)
+def test_kernels_load_without_llvm_and_llvm_agrees(monkeypatch):
+    import llvmlite.binding as llvm
+
+    assert machine.host_level() == machine.level_of(llvm.get_host_cpu_features())
+    assert all(elf.load(kernel.order(2).result(), machine.ENTRY_SYMBOL) for kernel in all_kernels())
+    x = np.linspace(0.01, 0.99, 64, dtype=np.float32)
+    ours, theirs = np.empty((2, len(FUNCTIONS), x.size), np.float32)
+    TABULATE(Table(x=x, results=ours))
+    monkeypatch.setattr(elf, "load", lambda *_: None)
+    Kernel("test_math", tabulate)(Table(x=x, results=theirs))
+    assert np.array_equal(ours, theirs)
 
 
 def test_code_that_is_cut_or_needs_a_foreign_symbol_is_not_loaded():

@@ -36,7 +36,7 @@ from qmrifit.methods.common.decay_kernel import has_dropout
 from qmrifit.methods.t2.epg_kernel import echo_trains
 
 _LOWEST_LOG_MU, _HIGHEST_LOG_MU = -8.0, 2.0
-_COARSE_STEP = 8
+_COARSE_STEP, _RANK = 4, 7
 
 
 @declared
@@ -48,6 +48,8 @@ class Protocol:
     trains: Doubles
     grams: Doubles
     cross_grams: Doubles
+    # For every few angles, from the second: the leading singular vectors of K.
+    spans: Doubles
     by_chi2: bool
     chi2_factor: float
     by_lcurve: bool
@@ -67,8 +69,12 @@ class Work(Cells):
     gram: LaneArray
     # The unregularised misfit at each angle, or -1 until it is known.
     costs: LaneArray
+    # A lower bound of it, for each of the spans.
+    bounds: LaneArray
     fitted: PerSignal
     nnls: Nnls
+    # The unregularised spectrum of the voxel before.
+    last: LaneArray
 
 
 class Maps(Cells):
@@ -127,26 +133,27 @@ def _node_misfit(y: LaneArray, node: int, protocol: Protocol, work: Work) -> flo
 @jit
 def _best_angle(y: LaneArray, protocol: Protocol, work: Work) -> float:
     """The fractional node of the angle with the least unregularised misfit."""
-    costs = work.costs
+    costs, bounds, total = work.costs, work.bounds, dot(y, y)
     fill(costs, -1.0)
-    best, least = costs.size - 1, math.inf
-    for trial in range((costs.size + _COARSE_STEP // 2 - 1) // _COARSE_STEP):
-        node = costs.size - 1 - _COARSE_STEP // 2 - trial * _COARSE_STEP
-        cost = _node_misfit(y, node, protocol, work)
-        if cost < least:
-            best, least = node, cost
-        elif cost > 4.0 * least:
-            break
-    step = _COARSE_STEP // 2
-    while step:
-        centre = best
-        for node in (centre - step, centre + step):
-            cost = _node_misfit(y, node, protocol, work)
-            if cost < least:
-                best, least = node, cost
-                break
-        if best == centre or step > 1:
-            step //= 2
+    # Amplitudes that may be negative fit at least as well, and need no NNLS. That rules most angles out.
+    likely = 0
+    for coarse in range(bounds.size):
+        bounds[coarse] = total
+        for vector in range(coarse * _RANK, (coarse + 1) * _RANK):
+            bounds[coarse] -= dot(part(protocol.spans, vector * y.size, y.size), y) ** 2
+        likely = coarse if bounds[coarse] < bounds[likely] else likely
+    best = likely * _COARSE_STEP + 1
+    least = _node_misfit(y, best, protocol, work)
+    for coarse in range(-1, bounds.size):
+        node = best if coarse < 0 else coarse * _COARSE_STEP + 1
+        if coarse >= 0 and (bounds[coarse] >= least or abs(node - best) < _COARSE_STEP):
+            continue
+        if _node_misfit(y, node, protocol, work) <= least:
+            best, least = node, costs[node]
+            for step in (1, -1):
+                while _node_misfit(y, best + step, protocol, work) < least:
+                    best += step
+                    least = costs[best]
     if not 0 < best < costs.size - 1:
         return float(best)
     below, above = costs[best - 1], costs[best + 1]
@@ -218,12 +225,16 @@ def signal(at: Parameters, _known: Nothing, _protocol: Protocol, work: Work, cur
 def estimate(y: LaneArray, _known: Nothing, protocol: Protocol, work: Work, found: Parameters) -> Status:
     if has_dropout(y):
         return NO_SIGNAL
-    fill(work.nnls.x, 0.0)
+    # A solution does not depend on its start, and the last voxel's two spectra are near this one's.
+    copy(work.last, work.nnls.x)
     position = _best_angle(y, protocol, work)
     _set_angle(position, protocol, work)
     _correlate(work.trains, y, work.nnls.target)
     misfit = _misfit(y, work.trains, work.gram, 0.0, work)
+    if misfit < math.inf:
+        copy(work.nnls.x, work.last)
     if protocol.by_chi2 and 1e-20 * y[0] * y[0] < misfit < math.inf:
+        copy(found.amplitudes, work.nnls.x)
         misfit = _raise_misfit(y, misfit, protocol.chi2_factor, work)
     elif protocol.by_lcurve:
         misfit = _misfit(y, work.trains, work.gram, math.exp(2.0 * _corner(y, work)), work)
@@ -271,6 +282,8 @@ def spectrum_model(
     angles = np.arange(50.0, 181.0, 2.0)
     trains = echo_trains(t2, np.radians(angles), spacing, numbers, t1)
     cross = trains[:-1] @ trains[1:].swapaxes(1, 2)
+    _, vectors = np.linalg.eigh((trains.swapaxes(1, 2) @ trains)[1::_COARSE_STEP])
+    spans = vectors[..., -_RANK:].swapaxes(1, 2)
     in_myelin = t2 <= myelin_t2 * (1 + 1e-9)
     protocol = Protocol(
         log_t2=np.log(t2),
@@ -278,6 +291,7 @@ def spectrum_model(
         trains=trains,
         grams=trains @ trains.swapaxes(1, 2),
         cross_grams=cross + cross.swapaxes(1, 2),
+        spans=spans,
         by_chi2=regularisation == "chi2",
         chi2_factor=chi2_factor,
         by_lcurve=regularisation == "lcurve",
@@ -290,5 +304,5 @@ def spectrum_model(
         "gram": t2.size**2,
         "costs": angles.size,
     }
-    sizes |= {"spectrum": t2.size * spectrum} | nnls_sizes(t2.size)
+    sizes |= {"bounds": len(spans), "last": t2.size, "spectrum": t2.size * spectrum} | nnls_sizes(t2.size)
     return VoxelModel(SPECTRUM, protocol, parameters=5, sizes=sizes)
