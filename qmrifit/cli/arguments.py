@@ -166,13 +166,17 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     tolerate_any_console()
     arguments = vars(build_parser().parse_args(argv))
-    if "numpy" not in sys.modules:
+    is_new_process = "numpy" not in sys.modules
+    if is_new_process:
         # qmrifit runs its own threads. Those of BLAS would only spin beside them.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        # Imports make many objects and no garbage; looking for it less often shortens the start.
-        gc.set_threshold(50_000)
-        # Nor need they be looked through at the end.
+        # Imports make many objects and no garbage. They need not be looked through now, later or at the end.
+        gc.disable()
         atexit.register(gc.freeze)
     from qmrifit.cli.terminal import run_command
 
+    if is_new_process:
+        gc.freeze()
+        gc.set_threshold(50_000)
+        gc.enable()
     return run_command(arguments)

@@ -13,10 +13,10 @@ class Threads(ThreadPoolExecutor):
     def __init__(self, count: int) -> None:
         super().__init__(count)
         self.count = count
-        self._beside = ThreadPoolExecutor(2)
+        self._beside = ThreadPoolExecutor(1)
 
     def aside(self, function: Callable[..., _Result], *arguments: Any) -> Future[_Result]:
-        """Runs beside the caller, to fill the gaps between its parallel steps. With one core, it runs now."""
+        """Runs in turn beside the caller, to fill the gaps between its parallel steps; with one core, now."""
         if self.count > 1:
             return self._beside.submit(function, *arguments)
         done: Future[_Result] = Future()

@@ -5,6 +5,8 @@ sign, whatever the contrast. One rigid motion is then fitted to the slides, and 
 agree on it. Nothing is interpolated, and only a small share of the voxels is read.
 """
 
+from functools import partial
+
 import numpy as np
 
 from qmrifit.frozen import frozen
@@ -18,6 +20,8 @@ _HALF, _REACH = 3, 4
 _LEAST_CORRELATION = 0.9
 # Within this many samples, an edge agrees with a motion.
 _TOLERANCE = 0.5
+# In voxels. Below this, nobody asks how much better the images match than at rest.
+_NO_MOTION = 0.25
 _CHUNK = 1 << 24
 
 
@@ -149,7 +153,7 @@ class Edges:
         """`other` lies on the reference's grid. None if the two share too few edges."""
         if len(self.centres) < _FEWEST_EDGES:
             return None
-        offsets, count, at_rest = np.zeros_like(self.centres), self._design.shape[1], 0.0
+        offsets, count, at_rest = np.zeros_like(self.centres), self._design.shape[1], None
         last = np.zeros(offsets.shape)
         for _ in range(6):
             slides, r = self._slides(other, offsets)
@@ -157,10 +161,9 @@ class Edges:
                 return None
             # An edge may lie further out in one contrast, which would pass for motion unless it is fitted.
             swelling = self._rising[:, None] * np.stack([r > 0, r < 0], axis=1)
-            design = np.hstack([self._design, swelling])
+            design = np.asfortranarray(np.hstack([self._design, swelling]))
             trust = (r != 0) / (1.03 - r**2)
-            if not at_rest:
-                at_rest = _robust_fit(swelling, slides, trust)[2].sum()
+            at_rest = at_rest or partial(_robust_fit, swelling, slides, trust)
             solution, residuals, weights = _robust_fit(design, slides, trust)
             displacements = np.einsum("eak,k->ea", self._levers, solution[:count])
             # Far from where it was sought, a profile crosses other anatomy: look again where the fit points.
@@ -169,9 +172,9 @@ class Edges:
             last = displacements
             offsets = np.rint(np.clip(displacements, -self.shape, self.shape)).astype(int)
 
-        pulls = np.zeros((27, design.shape[1]))
-        np.add.at(pulls, self._regions, design * (weights * np.nan_to_num(residuals, posinf=0))[:, None])
-        shares = np.linalg.solve(_curvature(design, weights), pulls.T)[:count]
+        pull = weights * np.where(trust > 0, residuals, 0)
+        pulls = [np.bincount(self._regions, column * pull, minlength=27) for column in design.T]
+        shares = np.linalg.solve(_curvature(design, weights), pulls)[:count]
         lengths = np.linalg.norm(displacements, axis=1)
         worst = int(lengths.argmax())
         direction = displacements[worst] / (lengths[worst] + 1e-300)
@@ -185,13 +188,15 @@ class Edges:
             voxels=float(lengths[worst]),
             error=float(np.linalg.norm(direction @ self._levers[worst] @ shares)),
             support=float(np.mean(np.abs(residuals) < _TOLERANCE)),
-            gain=float(weights.sum() / at_rest),
+            gain=float(weights.sum() / at_rest()[2].sum())
+            if at_rest and lengths[worst] > _NO_MOTION
+            else 1.0,
         )
 
 
 def _curvature(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
     # einsum stands in for BLAS, whose sums depend on its number of threads.
-    products = np.einsum("ei,ek->ik", design * weights[:, None], design)
+    products = np.einsum("ie,ke->ik", design.T * weights, design.T)
     return products + 1e-6 * np.eye(design.shape[1])
 
 

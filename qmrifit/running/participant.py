@@ -217,8 +217,6 @@ class _Runner:
             inputs = Inputs(job, self.roots, storage, self.threads, job.notes.copy(), self.ahead)
             # Nothing waits for these, so they use the core that each serial step of the fit leaves idle.
             examined = self.threads.aside(lambda: found or examine(job, self.roots, self.options, Threads(1)))
-            will_run = following and not may_be_current(following, self.out_dir, self.options)
-            self.ahead.expect(following if will_run else None)
             workspace: Workspace[object] = Workspace(inputs, self.options, storage, advance)
             noise, transforms = {}, {}
             if job.cleaning:
@@ -231,6 +229,8 @@ class _Runner:
                 transforms = align(workspace)
             method = METHODS[job.method]
             motion = self.threads.aside(lambda: [] if self.options.register else measure_motion(workspace))
+            will_run = following and not may_be_current(following, self.out_dir, self.options)
+            self.ahead.expect(following if will_run else None)
             try:
                 maps = method.fit(workspace)
             finally:

@@ -21,7 +21,7 @@ from qmrifit.toolkit.slab_fit import Rows, SlabFit, gather
 
 Maps = dict[str, Volume]
 Protocol = TypeVar("Protocol")
-_SAMPLE_VOXELS, _JUDGED_VOXELS = 8000, 2000
+_SAMPLE_VOXELS, _JUDGED_VOXELS = 8000, 1000
 # As a share of the bright tissue.
 _DIMMEST_SAMPLED = 0.1
 
