@@ -104,6 +104,10 @@ def _mark_outdated(out_dir: Path, participant: str) -> Iterator[str]:
         for uri in record["needs"].values():
             if uri.startswith(Input(OWN, "").uri) and digests.get(uri) != record["sources"][uri]:
                 name = basename(uri)
-                yield _mark(path, record, f"rest on an earlier {name}. Fit {record['method']} again.")
+                yield _mark(
+                    path,
+                    record,
+                    f"rest on an earlier {name}. Fit {record['method']} again, with its options.",
+                )
                 yield from _mark_outdated(out_dir, participant)
                 return

@@ -22,7 +22,7 @@ from qmrifit.report.averages import FOLDER, Averager
 from qmrifit.report.cohort import WITHOUT_LOGS, Participant, gather
 from qmrifit.report.fits import Fit, open_storage
 from qmrifit.report.group_page import write_group_page
-from qmrifit.report.measures import measure_fit
+from qmrifit.report.measures import measure_fit, unrepresentative
 from qmrifit.report.pages import origin
 from qmrifit.report.panels import Panel
 from qmrifit.report.regions import Segmentation, brain_segmentations, find_segmentations, read_segmentation
@@ -135,6 +135,9 @@ def _measure(
                     fail(f"{error} Running the participant level again restores it.", [fit.method])
                     continue
                 participant.rows += rows
+                for text in unrepresentative(rows):
+                    participant.warnings.append(f"{fit.title}: {text}")
+                    _warn(result, f"sub-{participant.label} {participant.warnings[-1]}")
                 if fit.recorded:
                     participant.protocols.append((fit, comparison.protocol_of(fit, geometry)))
 

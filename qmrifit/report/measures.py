@@ -11,7 +11,7 @@ from qmrifit.errors import CollectionError
 from qmrifit.images.grid import Grid
 from qmrifit.images.volume import Storage, Stored
 from qmrifit.report.fits import Fit, MapEntry, has_estimate, zero_counts
-from qmrifit.report.regions import Segmentation
+from qmrifit.report.regions import TISSUES, Segmentation
 
 Row = dict[str, Any]
 WHOLE = "all"
@@ -53,6 +53,19 @@ def measure_fit(
                     rows += [shared | row for row in _by_region(volume, codes, zeros, labels, segmentation)]
                 del volume  # Before the next one is read.
     return rows, geometry
+
+
+def unrepresentative(rows: Sequence[Row]) -> Iterator[str]:
+    """Where a method cannot measure a tissue, the voxels that it did fit are those of something else."""
+    thin: dict[str, list[str]] = defaultdict(list)
+    for row in rows:
+        if row.get("segmentation") == TISSUES and 0 < (row["fitted_fraction"] or 0) < 0.5:
+            thin[row["region"]].append(row["suffix"])
+    for tissue, suffixes in thin.items():
+        yield (
+            f"most of the {tissue} has no estimate in {', '.join(dict.fromkeys(suffixes))}, so the table's "
+            f"{tissue} rows for that do not stand for the tissue. See their fitted_fraction."
+        )
 
 
 def _describe(fit: Fit, output: MapEntry) -> Row:

@@ -8,7 +8,7 @@ import shutil
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import command, find, load
+from helpers import command, edit_image, find, load
 
 import qmrifit
 from qmrifit.errors import UsageError
@@ -159,3 +159,15 @@ def test_outliers_are_judged_on_tissue():
         "unsegmented": True,
         "fluid": False,
     }
+
+
+def test_a_tissue_that_is_mostly_not_fitted_draws_a_warning(head, tmp_path):
+    _, raw, out, _ = head
+    assert not [text for text in qmrifit.run(raw, out, "group").warnings if "stand for" in text]
+    copy = shutil.copytree(out, tmp_path / "copy", ignore=shutil.ignore_patterns("logs", "*space-*"))
+    (r1,) = copy.glob("sub-01/anat/sub-01_R1map.nii.gz")
+    (csf,) = copy.glob("sub-01/anat/sub-01_label-CSF_probseg.nii.gz")
+    lost = (nib.load(csf).get_fdata() > 0.5) & (np.random.default_rng(0).random(nib.load(csf).shape) < 0.8)
+    edit_image(r1, lambda values: values * ~lost)
+    (warning,) = [text for text in qmrifit.run(raw, copy, "group").warnings if "stand for" in text]
+    assert "most of the CSF has no estimate in R1map" in warning
