@@ -130,6 +130,12 @@ def _node_misfit(y: LaneArray, node: int, protocol: Protocol, work: Work) -> flo
     return work.costs[node]
 
 
+@inline
+def _vertex(below: float, at: float, above: float) -> float:
+    """Where a parabola through three values is least, in steps from the middle one."""
+    return clip(0.5 * (below - above) / (below + above - 2.0 * at + 1e-300), -0.5, 0.5)
+
+
 @jit
 def _best_angle(y: LaneArray, protocol: Protocol, work: Work) -> float:
     """The fractional node of the angle with the least unregularised misfit."""
@@ -142,7 +148,9 @@ def _best_angle(y: LaneArray, protocol: Protocol, work: Work) -> float:
         for vector in range(coarse * _RANK, (coarse + 1) * _RANK):
             bounds[coarse] -= dot(part(protocol.spans, vector * y.size, y.size), y) ** 2
         likely = coarse if bounds[coarse] < bounds[likely] else likely
-    best = likely * _COARSE_STEP + 1
+    is_inner = 0 < likely < bounds.size - 1
+    shift = _vertex(bounds[likely - 1], bounds[likely], bounds[likely + 1]) if is_inner else 0.0
+    best = int((likely + shift) * _COARSE_STEP + 1.5)
     least = _node_misfit(y, best, protocol, work)
     for coarse in range(-1, bounds.size):
         node = best if coarse < 0 else coarse * _COARSE_STEP + 1
@@ -156,8 +164,7 @@ def _best_angle(y: LaneArray, protocol: Protocol, work: Work) -> float:
                     least = costs[best]
     if not 0 < best < costs.size - 1:
         return float(best)
-    below, above = costs[best - 1], costs[best + 1]
-    return best + clip(0.5 * (below - above) / (below + above - 2.0 * least + 1e-300), -0.5, 0.5)
+    return best + _vertex(costs[best - 1], least, costs[best + 1])
 
 
 @jit
