@@ -163,6 +163,16 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _keep_freed_memory() -> None:
+    """glibc would hand each slab's arrays back to the system, and have their pages cleared for the next."""
+    import ctypes
+
+    trim_threshold, mmap_threshold = -1, -3
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(mmap_threshold, 8 << 20)
+        mallopt(trim_threshold, 64 << 20)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     tolerate_any_console()
     arguments = vars(build_parser().parse_args(argv))
@@ -179,4 +189,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.freeze()
         gc.set_threshold(50_000)
         gc.enable()
+        _keep_freed_memory()
     return run_command(arguments)

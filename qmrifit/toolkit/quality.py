@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from qmrifit.engine import status
+from qmrifit.engine.threads import Threads
 from qmrifit.engine.voxels import VoxelFit, VoxelModel, evaluate, rician_variance
 from qmrifit.frozen import frozen
 from qmrifit.notes import Notes
+from qmrifit.toolkit.slab_fit import fit_sample
 
 # Of a voxel's peak signal: the median residual of one image, and the RMS residual of all. Sound real scans
 # reach 0.08 (SSFP with strong MT) and 0.09 (an MPM at low SNR).
@@ -30,11 +32,11 @@ def _estimated(fit: VoxelFit) -> np.ndarray:
     return np.isin(fit.status, (status.FITTED, status.PARTLY_FITTED))
 
 
-def pooled_noise(model: VoxelModel, signals: np.ndarray, fixed: np.ndarray) -> float | None:
+def pooled_noise(threads: Threads, model: VoxelModel, signals: np.ndarray, fixed: np.ndarray) -> float | None:
     """The noise SD from the median residual, which voxels that the model does not suit cannot move."""
     noise = 0.0
     for _ in range(1 if model.signed else 5):
-        fit = evaluate(model, signals, fixed, noise=noise, residuals=True, curves=True, rician=True)
+        fit = fit_sample(threads, model, signals, fixed, noise=noise, rician=True)
         if not (good := _estimated(fit)).any():
             return None
         count, squares = len(fit.signals), fit.rmse[good].astype(float) ** 2

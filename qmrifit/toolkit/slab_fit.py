@@ -1,11 +1,14 @@
 """Runs a voxel model over a mask, a slab at a time."""
 
 from collections.abc import Sequence, Set
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
 from qmrifit.engine import status
 from qmrifit.engine.dialect import WIDTH
+from qmrifit.engine.threads import Threads
 from qmrifit.engine.voxels import VoxelFit, VoxelModel, evaluate
 from qmrifit.frozen import frozen
 from qmrifit.images.masked import Masked, MaskIndex
@@ -13,6 +16,7 @@ from qmrifit.images.volume import Storage, Stored, Volume
 
 # Values gathered for one call of a kernel: they should stay in the CPU's caches.
 _BATCH_VALUES = 1 << 19
+_SAMPLE_PIECES = 2
 
 
 @frozen
@@ -36,6 +40,17 @@ def gather(
         else:
             row[:] = volume.read(start, stop, indices)
     return rows
+
+
+def fit_sample(
+    threads: Threads, model: VoxelModel, signals: np.ndarray, known: np.ndarray, **options: Any
+) -> VoxelFit:
+    """With residuals and curves. The pieces are the same for any number of threads, so the result is too."""
+    pieces = zip(*(np.array_split(rows, _SAMPLE_PIECES, axis=1) for rows in (signals, known)))
+    fits = threads.each(lambda piece: evaluate(model, *piece, residuals=True, curves=True, **options), pieces)
+    arrays = [item.name for item in fields(VoxelFit) if item.name != "outputs"]
+    joined = {name: np.concatenate([getattr(fit, name) for fit in fits], axis=-1) for name in arrays}
+    return VoxelFit(outputs=model.outputs, **joined)
 
 
 class SlabFit:

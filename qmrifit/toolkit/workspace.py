@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from qmrifit.engine import status
-from qmrifit.engine.voxels import VoxelModel, evaluate
+from qmrifit.engine.voxels import VoxelModel
 from qmrifit.errors import CollectionError
 from qmrifit.images.mask import Air, find_air, mask_slab, representative
 from qmrifit.images.masked import Masked
@@ -17,7 +17,7 @@ from qmrifit.toolkit.clipping import flag_clipped
 from qmrifit.toolkit.fitted import Content, Fitted
 from qmrifit.toolkit.inputs import Inputs
 from qmrifit.toolkit.quality import Axis, check_residuals, check_statuses, describe_fit, pooled_noise
-from qmrifit.toolkit.slab_fit import Rows, SlabFit, gather
+from qmrifit.toolkit.slab_fit import Rows, SlabFit, fit_sample, gather
 
 Maps = dict[str, Volume]
 Protocol = TypeVar("Protocol")
@@ -195,7 +195,7 @@ class Workspace(Generic[Protocol]):
         values, known = self.sample(signals), self.sample(fixed)
         # Judging takes fewer voxels than measuring the noise does.
         judged = np.s_[:, :: max(1, values.shape[1] // _JUDGED_VOXELS)]
-        trial = evaluate(model, values[judged], known[judged], residuals=True, curves=True)
+        trial = fit_sample(self.threads, model, values[judged], known[judged])
         check_statuses(trial, self.notes)
         check_residuals(
             model, trial, known[judged], lambda row: self.inputs.name_of(signals[row]), self.notes
@@ -208,7 +208,7 @@ class Workspace(Generic[Protocol]):
         if noise is None and self.inputs.denoised_floor:
             noise, origin = self.inputs.denoised_floor, "denoising"
         elif noise is None and model.noise_is_uniform and len(trial.signals) > model.parameters:
-            noise, origin = pooled_noise(model, values, known), "residuals"
+            noise, origin = pooled_noise(self.threads, model, values, known), "residuals"
         elif noise is None and self.air and model.noise_is_uniform:
             noise, origin = self.air.noise, "background"
         if noise is None or not model.noise_is_uniform:
