@@ -68,7 +68,8 @@ def load(code: bytes, entry: str) -> tuple[int, Any] | None:
     def address(symbol: Symbol) -> int | None:
         if symbol.section:
             return base + places[symbol.section] + symbol.offset if symbol.section in places else None
-        return ctypes.cast(getattr(library, symbol.name, None), ctypes.c_void_p).value
+        function = getattr(library, symbol.name, None)
+        return ctypes.cast(function, ctypes.c_void_p).value if function else None
 
     known = list(symbols(code))
     for table in (
