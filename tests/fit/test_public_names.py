@@ -109,7 +109,8 @@ CALLS = {
     "qsm": lambda f: (
         1
         + f(
-            np.tile(DECAY + 0j, (24, 24, 24, 1)),
+            # A gradient of 1 Hz a voxel has no source in the mask.
+            DECAY * np.exp(2j * np.pi * np.indices((24, 24, 24, 1))[0] * ECHOES),
             ECHOES,
             3,
             np.diag([2, 2, 2, 1]),
