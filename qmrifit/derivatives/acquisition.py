@@ -8,7 +8,7 @@ from qmrifit.toolkit.job import Input, Job
 
 # The schema admits arrays of the first; the qMRI appendix asks for arrays of the others too.
 _SCHEMA_ARRAYS = ("FlipAngle", "EchoTime", "SpinLockTime")
-_APPENDIX_ARRAYS = (
+APPENDIX_ARRAYS = (
     "InversionTime",
     "RepetitionTimeExcitation",
     "MTState",
@@ -47,7 +47,7 @@ def acquisition(job: Job, strict: bool) -> dict[str, Any]:
             continue
         if all(value == stated[0] for value in stated):
             fields[key] = stated[0]
-        elif None not in values and (key in _SCHEMA_ARRAYS or (key in _APPENDIX_ARRAYS and not strict)):
+        elif None not in values and (key in _SCHEMA_ARRAYS or (key in APPENDIX_ARRAYS and not strict)):
             fields[key] = values
         else:
             varying[key] = values

@@ -9,13 +9,9 @@ from posixpath import basename
 from qmrifit.atomic import write_file
 from qmrifit.bids.names import stem
 from qmrifit.bids.validation import invalid_names
+from qmrifit.derivatives.acquisition import APPENDIX_ARRAYS
 from qmrifit.derivatives.layout import LINKED_SIDECARS, inside
 from qmrifit.derivatives.records import Record
-
-# The qMRI appendix asks for arrays of these, and the validator rejects them.
-_REJECTED_ARRAYS = (
-    *("InversionTime", "RepetitionTimeExcitation", "MTState", "SpoilingRFPhaseIncrement", "MixingTime"),
-)
 
 
 def link_into_raw(out_dir: Path, bids_dir: Path, record: Record) -> Iterator[str]:
@@ -59,7 +55,7 @@ def _link_map(out_dir: Path, bids_dir: Path, image: str) -> bool:
 def _valid_sidecar(out_dir: Path, sidecar: str) -> str:
     """The map's own sidecar if the validator accepts it, else a copy as --strict-schema would write it."""
     fields = json.loads((out_dir / sidecar).read_bytes())
-    arrays = {key: fields.pop(key) for key in _REJECTED_ARRAYS if isinstance(fields.get(key), list)}
+    arrays = {key: fields.pop(key) for key in APPENDIX_ARRAYS if isinstance(fields.get(key), list)}
     if not arrays:
         return sidecar
     fields["VaryingParameters"] = fields.get("VaryingParameters", {}) | arrays

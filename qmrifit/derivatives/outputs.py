@@ -27,20 +27,13 @@ _STATUS_TABLE = "index\tname\tdescription\n" + "".join(
 )
 
 
-def _summary(protocol: object) -> dict[str, object]:
-    """What a protocol adds to the acquisition parameters that the group level compares."""
-    return protocol.get("summary", {}) if isinstance(protocol, dict) else getattr(protocol, "summary", {})
-
-
 def _upstream_warnings(out_dir: Path, job: Job) -> list[str]:
     """Those of the jobs that this one rests on. Their records add what only the images showed."""
-    steps = list(job.ancestry())[1:]
-    found = records.read_records(out_dir, job.participant) if steps else {}
-    return [
-        f"{step.method}: {text}"
-        for step in steps
-        for text in found.get(records.record_path(out_dir, step), {}).get("warnings", step.notes.warnings)
-    ]
+    warnings = []
+    for step in list(job.ancestry())[1:]:
+        record = records.read_job(records.record_path(out_dir, step)) or {}
+        warnings += [f"{step.method}: {text}" for text in record.get("warnings", step.notes.warnings)]
+    return warnings
 
 
 def write_outputs(
@@ -94,7 +87,8 @@ def write_outputs(
             "sources": dict(checksums),
             "outputs": [asdict(output) for output in outputs],
             "files": digests,
-            "acquisition": acquisition(job, strict=False) | _summary(job.protocol),
+            # A protocol may add to the parameters that the group level compares.
+            "acquisition": acquisition(job, strict=False) | getattr(job.protocol, "summary", {}),
             "settings": dict(job.settings),
             "algorithm": shared["EstimationAlgorithm"],
             "version": shared["EstimationSoftwareVer"],

@@ -40,7 +40,7 @@ def _read(path: Path) -> Record | None:
     return record if isinstance(record, dict) and record.get("record_format") == RECORD_FORMAT else None
 
 
-def _read_job(path: Path) -> Record | None:
+def read_job(path: Path) -> Record | None:
     """A record that lacks some of its keys is as good as none."""
     record = _read(path)
     return record if record and record.keys() >= _JOB_KEYS else None
@@ -53,7 +53,7 @@ def write_record(path: Path, record: Record) -> None:
 def read_records(out_dir: Path, participant: str) -> dict[Path, Record]:
     """A participant's jobs. One whose fingerprint is None was interrupted."""
     paths = sorted(lock_path(out_dir, participant).parent.glob("sub-*.json"))
-    return {path: record for path in paths if (record := _read_job(path))}
+    return {path: record for path in paths if (record := read_job(path))}
 
 
 def read_problems(out_dir: Path, participant: str) -> list[dict[str, Any]]:
@@ -159,7 +159,7 @@ def fingerprint(job: Job, options: Options, checksums: Mapping[str, str]) -> str
 
 def find_current(out_dir: Path, job: Job, expected: str, threads: Threads) -> Record | None:
     """The job's record, if nothing has changed and every file is as it was written."""
-    record = _read_job(record_path(out_dir, job))
+    record = read_job(record_path(out_dir, job))
     if not record or record["fingerprint"] != expected:
         return None
     try:

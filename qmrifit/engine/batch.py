@@ -22,7 +22,7 @@ from qmrifit.engine.dialect import (
     jit,
     where,
 )
-from qmrifit.engine.status import FITTED, NO_SIGNAL, NOT_CONVERGED, OUTSIDE_B1, PARTLY_FITTED
+from qmrifit.engine.status import FITTED, NO_SIGNAL, NOT_CONVERGED, OUTSIDE_B1, has_estimate
 
 FLOAT32_MAX = 3.4e38
 _LEAST_PEAK = 1e-37
@@ -74,11 +74,6 @@ class Block(Cells):
     # How each output follows each parameter, then each known value; and how the curve follows the latter.
     gradients: LaneArray
     known_jacobian: LaneArray
-
-
-@inline
-def has_estimate(status: Status) -> Mask:
-    return (status == FITTED) | (status == PARTLY_FITTED)
 
 
 @inline

@@ -8,9 +8,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from qmrifit.engine.batch import FLOAT32_MAX, Batch, Block, floor_excess, has_estimate
+from qmrifit.engine.batch import FLOAT32_MAX, Batch, Block, floor_excess
 from qmrifit.engine.cholesky import factorise, substitute
 from qmrifit.engine.dialect import LaneArray, Lanes, Mask, any_of, copy, jit, part, where
+from qmrifit.engine.status import has_estimate
 
 # The relative step of the differences: short for the model's curvature, long for float32.
 _PROBE, _LEAST_SIZE = 3e-3, 0.1

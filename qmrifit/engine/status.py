@@ -1,5 +1,7 @@
 """Why a voxel has, or lacks, an estimate. The numbers are those of the status map."""
 
+from qmrifit.engine.dialect import Mask, Status, inline
+
 OUTSIDE_MASK = 0
 FITTED = 1
 NO_SIGNAL = 2
@@ -21,3 +23,9 @@ LABELS = {
     FILLED: ("filled", "A field map has no estimate of its own here, and is smoothed in from neighbours."),
     CLIPPED: ("clipped", "An input is at the ceiling of its numbers, such as 4095."),
 }
+
+
+@inline
+def has_estimate(status: Status) -> Mask:
+    """For lanes in a kernel, and for NumPy arrays."""
+    return (status == FITTED) | (status == PARTLY_FITTED)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, get_type_hints
 
-from qmrifit.engine.batch import Batch, Block, has_estimate, load, lower_to_floor, store, then
+from qmrifit.engine.batch import Batch, Block, load, lower_to_floor, store, then
 from qmrifit.engine.dialect import WIDTH, Cells, LaneArray, PerSignal, Status, any_of, copy, declared, jit
 from qmrifit.engine.kernel import Kernel
 from qmrifit.engine.standard_errors import error_writer
-from qmrifit.engine.status import FITTED
+from qmrifit.engine.status import FITTED, has_estimate
 
 _RICIAN_PASSES = 30
 

@@ -191,7 +191,7 @@ def has_estimate(values: np.ndarray, codes: np.ndarray | None, zero_counts: bool
     known = np.isfinite(values)
     if codes is None:
         return known & (values != 0)
-    fitted = (codes == status.FITTED) | (codes == status.PARTLY_FITTED)
+    fitted = status.has_estimate(codes)
     return known & fitted if zero_counts else known & fitted & (values != 0)
 
 

@@ -55,7 +55,7 @@ class Canvas:
         """Of the mask's bright voxels: that air cannot be fitted is no fault."""
         if self.code_sample is None or not self.code_sample.size:
             return None
-        fitted = np.isin(self.code_sample, (status.FITTED, status.PARTLY_FITTED))
+        fitted = status.has_estimate(self.code_sample)
         return float(np.mean(fitted, where=self.bright))
 
     def paint_map(self, panel: Panel, quantity: str, volume: Volume) -> Panel:

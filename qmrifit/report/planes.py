@@ -62,7 +62,7 @@ class View:
     ) -> None:
         self.grid = grid
         self._axes, forwards = _orientation(grid)
-        self.oriented = grid.header is None or bool(grid.header["qform_code"] or grid.header["sform_code"])
+        self.oriented = grid.is_oriented
         cosines = np.abs(grid.affine[range(3), self._axes]) / grid.spacing[self._axes]
         self.tilt = float(np.degrees(np.arccos(min(1.0, cosines.min()))))
         # Along each world axis, in its direction: the voxel indices.

@@ -28,16 +28,12 @@ class Axis:
     series: Sequence[str] = ()
 
 
-def _estimated(fit: VoxelFit) -> np.ndarray:
-    return np.isin(fit.status, (status.FITTED, status.PARTLY_FITTED))
-
-
 def pooled_noise(threads: Threads, model: VoxelModel, signals: np.ndarray, fixed: np.ndarray) -> float | None:
     """The noise SD from the median residual, which voxels that the model does not suit cannot move."""
     noise = 0.0
     for _ in range(1 if model.signed else 5):
         fit = fit_sample(threads, model, signals, fixed, noise=noise, rician=True)
-        if not (good := _estimated(fit)).any():
+        if not (good := status.has_estimate(fit.status)).any():
             return None
         count, squares = len(fit.signals), fit.rmse[good].astype(float) ** 2
         if noise:
@@ -76,7 +72,7 @@ def check_statuses(fit: VoxelFit, notes: Notes) -> None:
 
 def _relative_residuals(fit: VoxelFit) -> tuple[np.ndarray, np.ndarray]:
     """The bright fitted voxels, which neither air nor noise dominates; their residuals over their peak."""
-    peaks = np.where(_estimated(fit), np.abs(fit.signals).max(axis=0, initial=0), 0)
+    peaks = np.where(status.has_estimate(fit.status), np.abs(fit.signals).max(axis=0, initial=0), 0)
     if not (peaks > 0).any():
         return np.empty(0, int), np.empty((len(fit.signals), 0))
     voxels = np.flatnonzero(peaks > 0.25 * np.percentile(peaks[peaks > 0], 95))
@@ -121,14 +117,14 @@ def _odd_one_out(model: VoxelModel, signals: np.ndarray, fixed: np.ndarray, susp
         trial = signals.copy()
         for _ in range(30):
             fit = evaluate(model, trial, fixed, residuals=True, curves=True)
-            trial[row] = np.where(_estimated(fit), fit.curves[row], trial[row])
-        left.append(np.median(np.where(_estimated(fit), fit.rmse, np.inf)))
+            trial[row] = np.where(status.has_estimate(fit.status), fit.curves[row], trial[row])
+        left.append(np.median(np.where(status.has_estimate(fit.status), fit.rmse, np.inf)))
     return int(suspects[np.argmin(left)])
 
 
 def describe_fit(fit: VoxelFit, axis: Axis | None, parameters: int) -> dict[str, Any]:
     """The median residual relative to the peak signal, and the curves of a few typical voxels."""
-    good = np.flatnonzero(_estimated(fit))
+    good = np.flatnonzero(status.has_estimate(fit.status))
     if good.size == 0:
         return {}
     peaks = np.abs(fit.signals[:, good]).max(axis=0)

@@ -16,7 +16,7 @@ from qmrifit.toolkit.job import Input, Job, Output, Source
 from qmrifit.toolkit.matching import Candidate, intended_by, intended_files, named_among, narrow
 from qmrifit.toolkit.naming import with_companions, with_transforms
 
-_NATIVE_SPACES = (None, "orig", "native")
+NATIVE_SPACES = (None, "orig", "native")
 
 
 def as_input(member: Member, role: str = "", scan: str = "") -> Input:
@@ -98,7 +98,7 @@ class Session:
         return tuple(sorted(named_among(intended_by(collection), paths)))
 
     def mention_other_spaces(self, collection: Collection, supplied: Sequence[BidsFile]) -> None:
-        if supplied and not any(file.name.entities.get("space") in _NATIVE_SPACES for file in supplied):
+        if supplied and not any(file.name.entities.get("space") in NATIVE_SPACES for file in supplied):
             collection.notes.warn(
                 f"bids:{supplied[0].dataset}:{supplied[0].path} is not used, because its space may not be "
                 "the scanner's. If it is, drop space- from its name."
@@ -109,7 +109,7 @@ class Session:
         candidates = []
         for file in files:
             is_companion = file.name.entities.get("desc", "").endswith(("stderr", "rmse", "noise"))
-            if file.name.entities.get("space") in _NATIVE_SPACES and not is_companion:
+            if file.name.entities.get("space") in NATIVE_SPACES and not is_companion:
                 overrides = self.options.set.get(file.name.suffix, {})
                 member = Member(file, "", self.datasets[file.dataset].metadata(file) | overrides)
                 intended = intended_files([member.metadata], [file.path])

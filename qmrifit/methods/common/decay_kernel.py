@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from qmrifit.engine.dialect import (
     Amplitude,
     Cells,
@@ -28,6 +26,7 @@ from qmrifit.engine.status import AT_BOUND, FITTED, NO_SIGNAL, PARTLY_FITTED
 from qmrifit.engine.voxel_loop import VoxelKernel
 from qmrifit.engine.voxels import VoxelModel
 from qmrifit.toolkit.declaration import RATE_BOUNDS
+from qmrifit.toolkit.series import edges as group_edges
 
 
 @declared
@@ -42,9 +41,7 @@ class Echoes:
 
 def echoes_of(times: Sequence[float], sizes: Sequence[int], fastest: float = math.inf) -> Echoes:
     slowest, limit = RATE_BOUNDS
-    return Echoes(
-        times=times, edges=np.cumsum([0, *sizes]), rates=Range(low=slowest, high=min(limit, fastest))
-    )
+    return Echoes(times=times, edges=group_edges(sizes), rates=Range(low=slowest, high=min(limit, fastest)))
 
 
 @jit

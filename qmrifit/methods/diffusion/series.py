@@ -15,9 +15,8 @@ from qmrifit.frozen import frozen
 from qmrifit.notes import Notes
 from qmrifit.toolkit.job import Input
 from qmrifit.toolkit.series import pair_parts
-from qmrifit.toolkit.session import Session
+from qmrifit.toolkit.session import NATIVE_SPACES, Session
 
-_NATIVE_SPACES = (None, "orig", "native")
 # Rigidly aligned to the participant's anatomy. A warp to a template would turn the fibres.
 _ALIGNED_SPACES = ("T1w", "ACPC", "anat", "individual")
 _OF_DERIVATIVES = ("desc", "space", "res", "part")
@@ -85,7 +84,7 @@ def _preprocessed(collection: Collection, session: Session) -> BidsFile | None:
         and file.name.entities.get("part", "mag") == "mag"
     ]
     found = [file for file, originals in supplied if any(item is collection for item in originals)]
-    for spaces in (_NATIVE_SPACES, _ALIGNED_SPACES):
+    for spaces in (NATIVE_SPACES, _ALIGNED_SPACES):
         usable = [file for file in found if file.name.entities.get("space") in spaces]
         if len(usable) > 1:
             names = ", ".join(f"{file.dataset}/{file.path}" for file in usable)

@@ -23,7 +23,7 @@ def check_geometry(grid: Grid, notes: Notes) -> None:
     axes = grid.affine[:3, :3] / grid.spacing
     if np.abs(axes.T @ axes - np.eye(3)).max() > 0.02:
         notes.warn("The voxels are sheared, which the dipole ignores. Use the images as they were acquired.")
-    if grid.header is not None and not (grid.header["qform_code"] or grid.header["sform_code"]):
+    if not grid.is_oriented:
         notes.warn("The image has no orientation, so the main field is taken to lie along its third axis.")
 
 
